@@ -1,0 +1,1 @@
+"""Seeded problem generators. They depend on no solver."""
