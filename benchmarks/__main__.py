@@ -1,0 +1,57 @@
+"""Run benchmark suites, or make a report from their results."""
+
+import argparse
+import re
+from pathlib import Path
+
+from benchmarks import suites
+from benchmarks.options import Options
+from benchmarks.report import write_report
+from benchmarks.runner import run_suite
+
+
+def parse() -> tuple[list[str], Options]:
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    add = parser.add_argument
+    add("tasks", nargs="+", choices=[*suites.names(), "report"], help="done in the order given")
+    add("--data", type=Path, metavar="DIR", help="a folder that holds cutest/ and data/")
+    add("--out", type=Path, metavar="DIR", default=Path(__file__).parent / "results")
+    add("--only", default="", metavar="REGEX", help="run the cases whose names match")
+    add("--solvers", nargs="+", metavar="NAME", help="default: all that a suite has")
+    add("--quick", action="store_true", help="a few cases, into a results file of their own")
+    add("--jobs", type=int, default=1, metavar="N", help="worker processes; N > 1 spoils times")
+    add("--cap", type=float, metavar="SECONDS", help="a peer's time limit; default: the suite's")
+    add = parser.add_argument_group("cutest only").add_argument
+    add("--start", type=int, metavar="SEED", help="perturb the starting points")
+    add("--units", type=int, metavar="SEED", help="rescale objective, rows and variables")
+    add("--decades", type=int, default=3, metavar="K", help="scale by up to 1e±K; default: 3")
+    arguments = vars(parser.parse_args())
+    tasks, options = arguments.pop("tasks"), Options(**arguments)
+
+    if options.data is not None and not options.data.is_dir():
+        parser.error(f"--data: {options.data} is not a folder")
+    if options.jobs < 1 or (options.cap is not None and options.cap <= 0):
+        parser.error("--jobs and --cap must be positive")
+    if min(options.start or 0, options.units or 0, options.decades) < 0:
+        parser.error("--start, --units and --decades must not be negative")
+    try:
+        re.compile(options.only)
+    except re.error as error:
+        parser.error(f"--only: {error}")
+    known = {name for task in tasks if task != "report" for name in suites.load(task).SOLVERS}
+    if not known.issuperset(options.solvers or ()):
+        parser.error(f"--solvers: these suites have {', '.join(sorted(known))}")
+    return tasks, options
+
+
+def main() -> None:
+    tasks, options = parse()
+    for task in tasks:
+        if task == "report":
+            write_report(options.out)
+        else:
+            run_suite(task, options)
+
+
+if __name__ == "__main__":
+    main()

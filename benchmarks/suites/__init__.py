@@ -1,0 +1,32 @@
+"""Suites. Each module in this folder is one, and defines:
+
+- `SOLVERS`, the names of the solvers that it can run;
+- `cases(options)`, a dictionary from each case's name to its `Case`;
+- optionally `variant(options)`, a suffix for the results file when options change the problems.
+"""
+
+import importlib
+import pkgutil
+from collections.abc import Callable, Iterator
+from types import ModuleType
+from typing import NamedTuple
+
+from benchmarks.records import Outcome, Verdict
+
+# Takes a solver's name, and yields one result for each start.
+Trial = Callable[[str], Iterator[tuple[Outcome, Verdict]]]
+
+
+class Case(NamedTuple):
+    """`build` makes the problem when its turn comes. It must pickle, to reach a worker process."""
+
+    kind: str
+    build: Callable[[], Trial]
+
+
+def names() -> list[str]:
+    return [module.name for module in pkgutil.iter_modules(__path__)]
+
+
+def load(name: str) -> ModuleType:
+    return importlib.import_module(f"{__name__}.{name}")
