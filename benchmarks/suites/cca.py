@@ -9,7 +9,8 @@ from benchmarks.solvers import OURS
 from benchmarks.suites import Case
 
 SOLVERS = (OURS,)
-NUTRIMOUSE_WEIGHTS = (0.01, 0.03, 0.1, 0.3)
+# The origin is always a local minimum; at these weights the start is already below it.
+NUTRIMOUSE_WEIGHTS = (0.01, 0.03, 0.1)
 
 
 def cases(options: Options) -> dict[str, Case]:
