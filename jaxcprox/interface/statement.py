@@ -1,0 +1,153 @@
+"""The problem as the user states it, and the translation to and from the standard form."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, PyTree
+
+from ..linalg.vectors import Rows, Scalar, Vector
+from ..problem.layout import Layout, flatten
+from ..problem.linear import Linear
+from ..problem.penalty import Block, Penalty
+from ..problem.standard_form import Problem
+from ..regularizers import Regularizer
+from ..solution import Multipliers
+from .variables import Variables, flat_bounds
+
+
+class Statement(NamedTuple):
+    fn: Callable[..., Any]
+    variables: Variables
+    args: tuple[Any, ...]
+    regularizer: PyTree[Regularizer | None]
+    equality: Callable[..., PyTree] | None
+    inequality: Callable[..., PyTree] | None
+    linear: Linear | None
+    bounds: tuple[PyTree, PyTree] | None
+
+
+def check_types(statement: Statement) -> None:
+    if not callable(statement.fn):
+        raise TypeError(f"`fn` is a {type(statement.fn).__name__}. Pass a function fn(x, *args).")
+    for name, meaning in (("equality", "== 0"), ("inequality", "<= 0")):
+        function = getattr(statement, name)
+        if function is not None and not callable(function):
+            raise TypeError(
+                f"`{name}` is a {type(function).__name__}. Pass one function {name}(x, *args) that "
+                f"returns an array or a pytree of values, wanted {meaning}. SciPy's dictionaries "
+                "are not read, and its 'ineq' functions have the opposite sign."
+            )
+    if statement.linear is not None and not isinstance(statement.linear, Linear):
+        raise TypeError(
+            f"`linear` is a {type(statement.linear).__name__}. Pass Linear(A, lower, upper); "
+            "stack several into one."
+        )
+
+
+def _blocks(regularizer: PyTree, x: PyTree[Array]) -> list[tuple[Regularizer | None, Layout]]:
+    if regularizer is None or isinstance(regularizer, Regularizer):
+        return [(regularizer, Layout.of(x))]
+    if jax.tree_util.all_leaves([regularizer]):
+        raise TypeError(
+            f"`regularizer` holds a {type(regularizer).__name__}. Pass a Regularizer such as "
+            "L1(0.1), None, or a pytree prefix of x made of those."
+        )
+    entries, found = eqx.tree_flatten_one_level(regularizer)
+    children, wanted = ([], "an array") if eqx.is_array(x) else eqx.tree_flatten_one_level(x)
+    sequences = isinstance(regularizer, list | tuple) and isinstance(x, list | tuple)
+    if found != wanted and not (sequences and len(entries) == len(children)):
+        raise ValueError(
+            f"`regularizer` has the structure {found} where x has {wanted}. Pass one Regularizer, "
+            "or a pytree prefix of x with a Regularizer or None in each place."
+        )
+    pairs = zip(entries, children, strict=True)
+    return [b for entry, child in pairs if jax.tree.leaves(child) for b in _blocks(entry, child)]
+
+
+def _penalty(regularizer: PyTree, x: PyTree[Array]) -> Penalty:
+    blocks, start = [], 0
+    for entry, layout in _blocks(regularizer, x):
+        if layout.size:
+            blocks.append(Block(entry, layout, start))
+        start += layout.size
+    return Penalty(tuple(blocks))
+
+
+class Translation:
+    """A statement in standard form. The user's functions are traced here, once each."""
+
+    def __init__(self, statement: Statement):
+        self.statement, variables = statement, statement.variables
+        self.dtype, self.layout = variables.dtype, Layout.of(variables.arrays)
+        self.x0 = flatten(variables.arrays, self.dtype)
+        # Closure conversion also turns captured values into arguments, which can be differentiated.
+        objective = eqx.filter_closure_convert(lambda x: self._objective(x), self.x0)
+        nonlinear = eqx.filter_closure_convert(lambda x: self._nonlinear(x), self.x0)
+        matrix, low, high = self._linear()
+        lower, upper = flat_bounds(statement.bounds, variables.arrays, self.dtype)
+        penalty = _penalty(statement.regularizer, variables.arrays)
+        bounded = statement.bounds is not None
+        as_rows = penalty.coupled & bounded
+        zeros = jnp.zeros(self.rows.size, self.dtype)
+        is_equality = jnp.arange(zeros.size) < self.num_equalities
+        self.problem = Problem(
+            objective=objective,
+            nonlinear=nonlinear,
+            matrix=matrix,
+            penalty=penalty,
+            lower=lower,
+            upper=upper,
+            row_lower=jnp.concatenate([jnp.where(is_equality, zeros, -jnp.inf), low, lower[as_rows]]),
+            row_upper=jnp.concatenate([zeros, high, upper[as_rows]]),
+            bounded=bounded,
+        )
+
+    def user_x(self, x: Vector) -> PyTree:
+        variables = self.statement.variables
+        return variables.complete(variables.cast(self.layout.unflatten(x)))
+
+    def _call(self, name: str, x: Vector) -> PyTree:
+        function = getattr(self.statement, name)
+        result = None if function is None else function(self.user_x(x), *self.statement.args)
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(result))):
+            raise TypeError(f"`{name}` returned complex values. Return real ones.")
+        return result
+
+    def _objective(self, x: Vector) -> Scalar:
+        value = self._call("fn", x)
+        if not eqx.is_array_like(value) or jnp.size(value) != 1:
+            found = f"shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
+            raise ValueError(f"`fn` returned {found}. Return one scalar, such as a sum or a mean.")
+        return jnp.asarray(value).reshape(()).astype(self.dtype)
+
+    def _nonlinear(self, x: Vector) -> Array:
+        rows = self._call("equality", x), self._call("inequality", x)
+        self.rows, self.num_equalities = Layout.of(rows), Layout.of(rows[0]).size
+        return flatten(rows, self.dtype)
+
+    def _linear(self) -> tuple[Array, Array, Array]:
+        linear, n = self.statement.linear, self.layout.size
+        if linear is None:
+            return jnp.zeros((0, n), self.dtype), self.x0[:0], self.x0[:0]
+        if linear.A.shape[1:] != (n,):
+            raise ValueError(
+                f"`linear` has a matrix of shape {linear.A.shape}, but x has {n} entries. "
+                "Give A one column for each entry of the flattened x."
+            )
+        cast = lambda v: jnp.asarray(v).astype(self.dtype)
+        limit = lambda v: jnp.broadcast_to(cast(v), linear.A.shape[:1])
+        return cast(linear.A), limit(linear.lower), limit(linear.upper)
+
+    def user_multipliers(self, y: Rows, bounds: Vector) -> Multipliers:
+        equality, inequality = self.rows.unflatten(y)
+        linear = y[self.rows.size : self.rows.size + self.problem.matrix.shape[0]]
+        linear = None if self.statement.linear is None else linear
+        return Multipliers(equality, inequality, linear, self.layout.unflatten(bounds))
+
+    def flat_multipliers(self, multipliers: Multipliers) -> Rows:
+        bounds = flatten(multipliers.bounds, self.dtype)[self.problem.bound_rows]
+        rows = (multipliers.equality, multipliers.inequality, multipliers.linear, bounds)
+        return flatten(rows, self.dtype)

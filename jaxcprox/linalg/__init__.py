@@ -1,0 +1,1 @@
+"""Operators, Krylov methods and small factorisations. Nothing here knows about problems."""

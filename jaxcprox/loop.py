@@ -1,0 +1,202 @@
+"""The one outer loop. A solver proposes points; this loop evaluates them and sets the status."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float
+
+from .linalg.vectors import Count, Flag, Rows, Scalar, Vector, epsilon, largest, norm
+from .problem import kkt
+from .problem.evaluate import GRADIENTS_PER_POINT, evaluate, is_finite
+from .problem.standard_form import Point, Problem
+from .solution import KKT, History, Stats, Status
+from .solvers.base import Proposal, Solver, Work
+from .trees import select
+
+_RUNNING = -1
+_PATIENCE = 4
+"""Steps in a row without progress that make a stall."""
+_RETREATS = 20
+"""Halvings of a step that ended where a derivative is not finite."""
+
+
+class Start(NamedTuple):
+    x: Vector
+    y: Rows
+    unit: Scalar
+    state: Any
+    certified: Flag
+    """Whether an earlier solve converged here."""
+
+
+class Judged(NamedTuple):
+    """An evaluated point, with all that a Solution reports about it."""
+
+    x: Vector
+    y: Rows
+    objective: Scalar
+    kkt: KKT
+    violation: Scalar
+    slope: Vector
+    """∇f + Jᵀy."""
+    size: Vector
+
+
+class Outcome(NamedTuple):
+    best: Judged
+    status: Count
+    stats: Stats
+    history: History | None
+    state: Any
+
+
+class _Carry(NamedTuple):
+    proposal: Proposal
+    best: Judged
+    status: Count
+    steps: Count
+    points: Count
+    work: Work
+    anchor: Vector
+    """The last finite point."""
+    retreats: Count
+    idle: Count
+    lowest_error: Scalar
+    history: Float[Array, "rows 4"]
+
+
+def _is_better(new: Judged, old: Judged, tol: Scalar) -> Flag:
+    """Feasible points rank by objective, ahead of the others, which rank by violation."""
+    new_ok, old_ok = new.kkt.feasibility <= tol, old.kkt.feasibility <= tol
+    among_feasible = ~old_ok | (new.objective <= old.objective)
+    return jnp.where(new_ok, among_feasible, ~old_ok & ~(new.violation > old.violation))
+
+
+def _diverges(problem: Problem, point: Point, best: Judged, start: Start) -> Flag:
+    """Whether x has run so far, downhill and feasibly, that its start is lost to rounding."""
+    eps = epsilon(point.x)
+    far = largest(point.x) > jnp.maximum(1, largest(start.x)) * max(0.1 / eps, 1e10)
+    steep = point.objective < -(float(jnp.finfo(point.x.dtype).max) ** 0.4)
+    feasible = jnp.all(jnp.abs(problem.violation(point.constraints)) <= eps**0.4 * point.row_scale)
+    falling = (point.objective < best.objective) | ~(best.kkt.feasibility <= eps**0.4)
+    return (far | (steep & (point.objective < 1e3 * best.objective))) & feasible & falling
+
+
+def _inside(problem: Problem, x: Vector) -> Vector:
+    """x, moved a little off any bound that it lies on."""
+    room = 1e-2 * jnp.minimum(jnp.maximum(jnp.abs(x), 1), problem.upper - problem.lower)
+    return jnp.where(x <= problem.lower, x + room, jnp.where(x >= problem.upper, x - room, x))
+
+
+def run(
+    problem: Problem,
+    solver: Solver,
+    start: Start,
+    *,
+    tol: Scalar,
+    max_steps: Count,
+    history_length: int = 0,
+    report: Callable[[Count, Scalar, KKT, Flag], None] | None = None,
+) -> Outcome:
+    """Step from `start` until the KKT test holds or a failure is established."""
+    lower = jnp.concatenate([problem.lower, problem.row_lower])
+    upper = jnp.concatenate([problem.upper, problem.row_upper])
+    empty = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
+    valid = ~jnp.any(jnp.isnan(lower) | jnp.isnan(upper)) & problem.penalty.is_valid()
+
+    def advance(carry: _Carry) -> _Carry:
+        proposal, first = carry.proposal, carry.points == carry.retreats
+        point = evaluate(problem, proposal.x, start.unit)
+        y = kkt.admissible(problem, point, proposal.y)
+        residuals, error = kkt.measure(problem, point, y, tol)
+        finite = is_finite(point)
+        violation = norm(problem.violation(point.constraints))
+        slope = point.gradient + point.jacobian.rmv(y)
+        here = Judged(point.x, y, point.objective, residuals, violation, slope, point.size)
+
+        improved = proposal.progressed | (error < 0.9 * carry.lowest_error)
+        idle = jnp.where(improved, 0, carry.idle + 1)
+        stalled = idle >= _PATIENCE
+        # The strict scales are the aim. Where rounding stops a solver short, the test stands.
+        settled = stalled | (first & start.certified)
+        converged = (error <= tol) | (settled & (kkt.worst(residuals) <= tol))
+        infeasible = stalled & (residuals.feasibility > tol)
+        infeasible &= kkt.proves_infeasible(problem, point, proposal.y, tol)
+        no_way_back = jnp.where(first, carry.retreats > 0, carry.retreats >= _RETREATS)
+        verdicts = {
+            Status.NONFINITE: ~valid | (~finite & no_way_back & ~empty),
+            Status.INFEASIBLE: empty | (finite & infeasible),
+            Status.CONVERGED: finite & converged,
+            Status.UNBOUNDED: finite & _diverges(problem, point, carry.best, start),
+            Status.STALLED: finite & stalled,
+            Status.MAX_STEPS: finite & (carry.steps >= max_steps),
+        }
+        status = jnp.array(_RUNNING)
+        for verdict, holds in reversed(verdicts.items()):
+            status = jnp.where(holds, int(verdict), status)
+        shown = verdicts[Status.CONVERGED] | verdicts[Status.UNBOUNDED] | (finite & infeasible)
+        keep = (carry.points == 0) | shown | (finite & (first | _is_better(here, carry.best, tol)))
+        if report is not None:
+            report(carry.steps, point.objective, residuals, status != _RUNNING)
+
+        def step() -> Proposal:
+            new = solver.step(problem, point, y, proposal.state, error)
+            return new._replace(work=Work(*(jnp.asarray(count, int) for count in new.work)))
+
+        def stay() -> Proposal:
+            return proposal._replace(x=(point.x + carry.anchor) / 2, work=no_work)
+
+        stepping = finite & (status == _RUNNING)
+        following = jax.lax.cond(stepping, step, stay)
+        history = carry.history
+        if history_length:
+            history = history.at[carry.steps].set(jnp.stack([point.objective, *residuals]))
+        return _Carry(
+            proposal=following,
+            best=select(keep, here, carry.best),
+            status=status,
+            steps=carry.steps + stepping.astype(int),
+            points=carry.points + 1,
+            work=jax.tree.map(jnp.add, carry.work, following.work),
+            anchor=jnp.where(finite, point.x, carry.anchor),
+            retreats=jnp.where(finite, 0, carry.retreats + 1),
+            idle=jnp.where(finite, idle, carry.idle),
+            lowest_error=jnp.where(proposal.progressed, error, jnp.fmin(error, carry.lowest_error)),
+            history=history,
+        )
+
+    # An infinite weight makes r infinite off zero. A prox of no length moves x into its domain.
+    x = problem.confine(problem.penalty.prox(start.x, jnp.zeros_like(start.x)))
+    zero, unknown = jnp.zeros((), int), jnp.full((), jnp.inf, x.dtype)
+    no_work = Work(*[zero] * len(Work._fields))
+    carry = _Carry(
+        proposal=Proposal(x, start.y, start.state, jnp.array(True), no_work),
+        best=Judged(x, start.y, unknown, KKT(unknown, unknown, unknown), unknown, x, x),
+        status=zero + _RUNNING,
+        steps=zero,
+        points=zero,
+        work=no_work,
+        anchor=_inside(problem, x),
+        retreats=zero,
+        idle=zero,
+        lowest_error=unknown,
+        history=jnp.full((history_length, len(History._fields)), jnp.nan, x.dtype),
+    )
+    carry = jax.lax.while_loop(lambda carry: carry.status == _RUNNING, advance, carry)
+
+    work = Work(*map(jnp.asarray, carry.work))
+    with_rows = carry.points * int(problem.num_rows > 0)
+    stats = Stats(
+        steps=carry.steps,
+        function_evaluations=GRADIENTS_PER_POINT * carry.points + work.function_evaluations,
+        gradient_evaluations=GRADIENTS_PER_POINT * carry.points,
+        constraint_evaluations=with_rows + work.constraint_evaluations,
+        jacobian_evaluations=with_rows,
+        hessian_products=jnp.asarray(work.hessian_products),
+        subproblem_iterations=jnp.asarray(work.subproblem_iterations),
+        cg_iterations=jnp.asarray(work.cg_iterations),
+    )
+    history = History(*carry.history.T) if history_length else None
+    return Outcome(carry.best, carry.status, stats, history, carry.proposal.state)

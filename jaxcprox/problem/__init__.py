@@ -1,0 +1,1 @@
+"""The flat standard form that solvers see, its derivatives, and the KKT test."""

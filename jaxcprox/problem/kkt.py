@@ -1,0 +1,83 @@
+"""The KKT test, and the certificates of failure. `docs/problems.md` gives the formulas."""
+
+import jax
+import jax.numpy as jnp
+
+from ..linalg.vectors import Flag, Rows, Scalar, Vector, dot, epsilon, largest, ratio
+from ..solution import KKT
+from .standard_form import Point, Problem
+
+
+def admissible(problem: Problem, point: Point, y: Rows) -> Rows:
+    """y without signs that no limit allows. A constant objective needs no multipliers."""
+    limit = jnp.where(y > 0, problem.row_upper, problem.row_lower)
+    needed = jnp.isfinite(limit) & jnp.isfinite(y) & (point.force + point.stiffness > 0)
+    return jnp.where(needed, y, 0)
+
+
+def measure(problem: Problem, point: Point, y: Rows, tol: Scalar) -> tuple[KKT, Scalar]:
+    """The relative KKT residuals, and the largest of them under stricter scales.
+
+    The residuals are relative to the scales of the whole problem, which rounding lets a solver
+    reach. The strict scales judge each coordinate mostly by its own terms, so that a stiff or
+    steep variable cannot hide an unfinished one.
+    """
+    x, c, size = point.x, point.constraints, point.size
+    slope = point.gradient + point.jacobian.rmv(y)
+    own = (jnp.abs(point.gradient) + jnp.abs(slope)) * size
+    whole = point.force + point.stiffness
+    violation = jnp.abs(problem.violation(c))
+    gap = jnp.where(y == 0, 0, jnp.abs(c - jnp.where(y > 0, problem.row_upper, problem.row_lower)))
+    rounding = 30 * epsilon(x) / tol
+    row_unit = point.jacobian.row_norms(jnp.full_like(x, point.unit))
+
+    def residuals(share: Scalar, row_share: Scalar) -> KKT:
+        scale = problem.penalty.level(own + jnp.minimum(share, 1) * whole)
+        step = ratio(size**2, jnp.where(scale > 0, scale, 1))
+        moved = (x - problem.prox(x - step * slope, step)) / size
+        row_scale = jnp.maximum(row_unit, jnp.minimum(row_share, 1) * point.row_scale)
+        return KKT(
+            stationarity=largest(moved),
+            feasibility=largest(ratio(violation, row_scale)),
+            complementarity=largest(ratio(y * gap, whole)),
+        )
+
+    shares = jnp.stack([jnp.ones_like(tol), jnp.maximum(jnp.sqrt(tol), rounding)])
+    both = jax.vmap(residuals)(shares, jnp.stack([100 * rounding, rounding]))
+    kkt, strict = (jax.tree.map(lambda v, k=k: v[k], both) for k in (0, 1))
+    return kkt, jnp.maximum(worst(strict), worst(kkt))
+
+
+def worst(kkt: KKT) -> Scalar:
+    return jnp.maximum(kkt.stationarity, jnp.maximum(kkt.feasibility, kkt.complementarity))
+
+
+def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> Flag:
+    """Whether y weighs the violated rows into a sum that no move within the bounds reduces.
+
+    For linear rows this is Farkas's certificate. For nonlinear ones it is local.
+    """
+    violation = problem.violation(point.constraints)
+    excess = dot(y, violation)
+    allowance = 1e-3 * excess + tol * dot(jnp.abs(y), point.row_scale)
+    slope = point.jacobian.rmv(y)
+    move = problem.confine(point.x - jnp.sign(slope) * point.size) - point.x
+    return jnp.all(y * violation >= 0) & (excess > 0) & (largest(slope * move) <= allowance)
+
+
+def bound_multipliers(problem: Problem, x: Vector, slope: Vector, size: Vector, y: Rows) -> Vector:
+    """The part of `slope` = ∇f + Jᵀy that neither ∂r nor the rows balance, at active bounds."""
+    if not problem.bounded:
+        return jnp.zeros_like(x)
+    # The prox with a short step finds the subgradient nearest to −slope. Where r is smooth its
+    # gradient is the same thing without the rounding error.
+    step = epsilon(x) ** 0.5 * size / jnp.maximum(jnp.abs(slope), epsilon(x) * largest(slope))
+    step = 1 / problem.penalty.level(1 / jnp.where(jnp.isfinite(step), step, 1))
+    trial = x - step * slope
+    nearest = (trial - problem.penalty.prox(trial, step)) / step
+    if problem.penalty.separable:
+        smooth = jax.grad(problem.penalty.value)(x)
+        nearest = jnp.where(jnp.isclose(nearest, smooth, rtol=1e-3, atol=0), smooth, nearest)
+    rest = -(slope + nearest)
+    rest = rest.at[problem.bound_rows].set(y[y.size - problem.bound_rows.size :])
+    return jnp.where(jnp.where(rest > 0, x >= problem.upper, x <= problem.lower), rest, 0)

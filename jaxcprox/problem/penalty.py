@@ -1,0 +1,73 @@
+"""The user's regularizers, as one function of the flat vector."""
+
+from collections.abc import Callable
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, PyTree
+
+from ..linalg.vectors import Flag, Scalar, Vector, largest
+from ..regularizers import Regularizer
+from .layout import Layout, flatten
+
+
+class Block(eqx.Module):
+    """A run of coordinates with one regularizer, or with none."""
+
+    regularizer: Regularizer | None
+    layout: Layout = eqx.field(static=True)
+    start: int = eqx.field(static=True)
+
+    @property
+    def separable(self) -> bool:
+        return self.regularizer is None or self.regularizer.separable
+
+    def cut(self, v: Vector) -> Array:
+        return v[self.start : self.start + self.layout.size]
+
+    def tree(self, v: Vector) -> PyTree[Array]:
+        return self.layout.unflatten(self.cut(v))
+
+
+class Penalty(eqx.Module):
+    """r(x), a sum over consecutive blocks that cover x."""
+
+    blocks: tuple[Block, ...]
+
+    @property
+    def separable(self) -> bool:
+        return all(block.separable for block in self.blocks)
+
+    @property
+    def coupled(self) -> Bool[np.ndarray, " n"]:
+        """Which coordinates belong to a block that is not separable."""
+        return np.concatenate([np.full(b.layout.size, not b.separable) for b in self.blocks])
+
+    def _assemble(self, default: Vector, fn: Callable[[Regularizer, Block], PyTree]) -> Vector:
+        parts = [
+            b.cut(default) if b.regularizer is None else fn(b.regularizer, b) for b in self.blocks
+        ]
+        return flatten(parts, default.dtype)
+
+    def value(self, x: Vector) -> Scalar:
+        terms = [b.regularizer.value(b.tree(x)) for b in self.blocks if b.regularizer is not None]
+        return jnp.sum(flatten(terms, x.dtype))
+
+    def prox(self, v: Vector, step: Vector) -> Vector:
+        """The prox in a diagonal metric. `step` must be unchanged by `level`."""
+        step_of = lambda b: b.tree(step) if b.separable else step[b.start]
+        return self._assemble(v, lambda r, b: r.prox(b.tree(v), step_of(b)))
+
+    def stop_at_kink(self, x: Vector, target: Vector) -> Vector:
+        return self._assemble(target, lambda r, b: r.stop_at_kink(b.tree(x), b.tree(target)))
+
+    def level(self, sizes: Vector) -> Vector:
+        """Raise `sizes` to their maximum within each block that is not separable."""
+        levelled = lambda part: jnp.full_like(part, largest(part))
+        parts = [b.cut(sizes) if b.separable else levelled(b.cut(sizes)) for b in self.blocks]
+        return jnp.concatenate(parts)
+
+    def is_valid(self) -> Flag:
+        checks = [b.regularizer.is_valid() for b in self.blocks if b.regularizer is not None]
+        return jnp.all(jnp.array(checks, bool))

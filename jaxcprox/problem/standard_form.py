@@ -1,0 +1,104 @@
+"""The problem as solvers see it: flat vectors, in the user's own units."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+from ..linalg.jacobian import DenseJacobian, Jacobian
+from ..linalg.vectors import Rows, Scalar, Vector, clip
+from .penalty import Penalty
+
+
+class Problem(eqx.Module):
+    """minimise f(x) + r(x)  subject to  row_lower ≤ c(x) ≤ row_upper,  lower ≤ x ≤ upper.
+
+    The rows of c are the nonlinear constraints, then `matrix` @ x, then x[`bound_rows`].
+    """
+
+    objective: Callable[[Vector], Scalar]
+    nonlinear: Callable[[Vector], Array]
+    matrix: Float[Array, "rows n"]
+    penalty: Penalty
+    lower: Vector
+    upper: Vector
+    row_lower: Rows
+    row_upper: Rows
+    bounded: bool = eqx.field(static=True)
+    """Whether the user gave bounds at all."""
+
+    @property
+    def bound_rows(self) -> Int[np.ndarray, " k"]:
+        """Clipping a prox is right only for separable r; elsewhere bounds are also rows."""
+        return np.flatnonzero(self.penalty.coupled & self.bounded)
+
+    @property
+    def num_rows(self) -> int:
+        return self.row_lower.size
+
+    @property
+    def num_nonlinear(self) -> int:
+        return self.num_rows - self.matrix.shape[0] - self.bound_rows.size
+
+    def constraints(self, x: Vector) -> Rows:
+        return jnp.concatenate([self.nonlinear(x), self.matrix @ x, x[self.bound_rows]])
+
+    def violation(self, c: Rows) -> Rows:
+        """How far each row lies above its upper limit (+) or below its lower one (−)."""
+        return c - clip(c, self.row_lower, self.row_upper)
+
+    def confine(self, x: Vector) -> Vector:
+        """The nearest point within the bounds."""
+        return clip(x, self.lower, self.upper) if self.bounded else x
+
+    def prox(self, v: Vector, step: Vector) -> Vector:
+        """The prox of r plus those bounds that are not rows."""
+        z = self.penalty.prox(v, step)
+        return jnp.where(self.penalty.coupled, z, self.confine(z))
+
+    def gradient(self, x: Vector) -> tuple[Scalar, Vector]:
+        return jax.value_and_grad(self.objective)(x)
+
+    def jacobian(self, x: Vector) -> tuple[Rows, Jacobian]:
+        parts = [self.matrix]
+        if self.num_nonlinear:
+            differentiate = jax.jacrev if self.num_nonlinear < x.size else jax.jacfwd
+            parts.insert(0, differentiate(self.nonlinear)(x))
+        if self.bound_rows.size:
+            parts.append(jnp.eye(x.size, dtype=x.dtype)[self.bound_rows])
+        matrix = jnp.concatenate([part for part in parts if part.size] or parts)
+        return self.constraints(x), DenseJacobian(matrix)
+
+    def hessian(self, x: Vector, y: Rows, emphasis: Scalar) -> Callable[[Vector], Vector]:
+        """Products with the Hessian of emphasis·f + yᵀc."""
+
+        def lagrangian(x: Vector) -> Scalar:
+            curved = jnp.sum(y[: self.num_nonlinear] * self.nonlinear(x))
+            return emphasis * self.objective(x) + curved
+
+        return jax.linearize(jax.grad(lagrangian), x)[1]
+
+
+class Point(NamedTuple):
+    """A point with its values, first derivatives and natural scales."""
+
+    x: Vector
+    objective: Scalar
+    """f + r."""
+    gradient: Vector
+    constraints: Rows
+    jacobian: Jacobian
+    unit: Scalar
+    """The size below which an entry of x counts as small."""
+    size: Vector
+    """The size of each entry of x, at least `unit`."""
+    row_scale: Rows
+    """How much each row changes when x moves by `size`."""
+    force: Scalar
+    """How much f + r changes, to first order, when one entry moves by its `size`."""
+    stiffness: Scalar
+    """The same to second order. It sets the scale where the gradient vanishes."""

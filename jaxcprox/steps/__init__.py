@@ -1,0 +1,1 @@
+"""Parts that solvers share: subproblems, Newton steps, line searches and merit functions."""

@@ -1,0 +1,83 @@
+"""Searches along one dimension."""
+
+from collections.abc import Callable
+from typing import Generic, NamedTuple, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..linalg.vectors import Count, Flag, Scalar, epsilon, ratio
+
+T = TypeVar("T")
+
+
+class _Bracket(NamedTuple):
+    length: Scalar
+    low: Scalar
+    high: Scalar
+    done: Flag
+    iterations: Count
+
+
+def concave_maximum(
+    slope: Callable[[Scalar], Scalar], first_slope: Scalar, *, rtol: float = 1e-2, max_trials: int = 40
+) -> Scalar:
+    """A near-exact maximiser of a concave function of a length ≥ 0, given its derivative.
+
+    Newton's method from length 1, inside a bracket. It is exact once it reaches the right piece
+    of a piecewise quadratic, and bisects geometrically since the answer may be of any size.
+    """
+
+    def refine(state: _Bracket) -> _Bracket:
+        length = state.length
+        value, curvature = jax.jvp(slope, (length,), (jnp.ones_like(length),))
+        low = jnp.where(value > 0, length, state.low)
+        high = jnp.where(value > 0, state.high, length)
+        newton = length + ratio(value, -curvature)
+        middle = jnp.where(low > 0, jnp.sqrt(low * high), high / 100)
+        middle = jnp.where(jnp.isinf(high), 100 * low, middle)
+        inside = (low < newton) & (newton < jnp.minimum(high, 1e12))
+        found = jnp.abs(value) <= rtol * first_slope
+        spent = (high - low <= 4 * epsilon(low) * low) | (state.iterations + 1 >= max_trials)
+        following = jnp.where(spent, low, jnp.where(inside, newton, middle))
+        length = jnp.where(found, length, following)
+        return _Bracket(length, low, high, found | spent, state.iterations + 1)
+
+    one = jnp.ones_like(first_slope)
+    ascends = first_slope > 0
+    start = _Bracket(jnp.where(ascends, one, 0), 0 * one, jnp.inf * one, ~ascends, jnp.array(0))
+    return jax.lax.while_loop(lambda state: ~state.done, refine, start).length
+
+
+class Search(NamedTuple, Generic[T]):
+    trial: T
+    length: Scalar
+    accepted: Flag
+    trials: Count
+
+
+def backtrack(
+    attempt: Callable[[Scalar, T], tuple[T, Flag, Scalar]],
+    first: T,
+    length: Scalar,
+    *,
+    max_trials: ArrayLike,
+) -> Search[T]:
+    """Shorten a step until it is accepted.
+
+    Args:
+        attempt: Maps a length and the last trial to a new trial, whether to accept it, and the
+            factor by which to shorten the step otherwise.
+        first: What stands for the last trial on the first attempt.
+        length: The first length to try.
+        max_trials: The limit on attempts.
+    """
+
+    def retry(search: Search[T]) -> Search[T]:
+        trial, accepted, shrink = attempt(search.length, search.trial)
+        length = jnp.where(accepted, search.length, shrink * search.length)
+        return Search(trial, length, accepted, search.trials + 1)
+
+    searching = lambda search: ~search.accepted & (search.trials < max_trials)
+    return jax.lax.while_loop(searching, retry, Search(first, length, jnp.array(False), jnp.array(0)))

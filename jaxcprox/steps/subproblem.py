@@ -1,0 +1,126 @@
+"""The proximal subproblem, solved by a semismooth Newton method on its dual.
+
+    minimise    gᵀd + Σ dᵢ²/2tᵢ + r(x + d) + Σ (sⱼ − sⱼ⁰)²/2τⱼ
+    subject to  c + J d − s = δ∘(y − y⁰),  x + d within the bounds,  s within the row limits
+
+The slacks s start from s⁰, which is c clipped to its limits. The δ term keeps the subproblem
+feasible and its dual strongly concave. For multipliers y the primal answer is one prox, so zeros
+and active bounds are exact at every iteration.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from ..linalg.vectors import Count, Flag, Rows, Vector, clip, dot, epsilon, largest, ratio, tiny
+from ..problem.standard_form import Point, Problem
+from .line_search import concave_maximum
+
+
+class Subproblem(NamedTuple):
+    gradient: Vector
+    """g."""
+    step: Vector
+    """t."""
+    prox_step: Vector
+    """t times the weight of r."""
+    softness: Rows
+    """δ."""
+    centre: Rows
+    """y⁰."""
+
+
+class ProxStep(NamedTuple):
+    z: Vector
+    """x + d."""
+    argument: Vector
+    """x − t∘(g + Jᵀy), whose prox is z."""
+    y: Rows
+    active: Bool[Array, " m"]
+    """The rows whose slack is at a limit."""
+    softness: Rows
+    """δ, raised to what rounding allows."""
+    residual: Rows
+    """δ∘(y − y⁰): what the step leaves of the linearised violation."""
+    iterations: Count
+
+
+class _Dual(NamedTuple):
+    y: Rows
+    argument: Vector
+    slack_argument: Rows
+    done: Flag
+    iterations: Count
+
+
+def solve_subproblem(
+    problem: Problem,
+    point: Point,
+    sub: Subproblem,
+    y: Rows,
+    *,
+    rtol: float = 1e-6,
+    max_iterations: ArrayLike = 50,
+) -> ProxStep:
+    """Solve the subproblem at `point`, starting from the multipliers `y`."""
+    x, c, jacobian = point.x, point.constraints, point.jacobian
+    prox = lambda v: problem.prox(v, sub.prox_step)
+    argument = x - sub.step * (sub.gradient + jacobian.rmv(y))
+    if problem.num_rows == 0:
+        return ProxStep(prox(argument), argument, y, y > 0, y, y, jnp.array(0))
+
+    limit = lambda s: clip(s, problem.row_lower, problem.row_upper)
+    is_free = lambda s: (problem.row_lower < s) & (s < problem.row_upper)
+    gram_diagonal = jacobian.row_norms(jnp.sqrt(sub.step)) ** 2
+    softness = jnp.maximum(sub.softness, 100 * epsilon(x) * gram_diagonal + tiny(x))
+    slack_step = SLACK * gram_diagonal + softness
+
+    def iterate(dual: _Dual) -> _Dual:
+        z, tangent = jax.linearize(prox, dual.argument)
+        slack = limit(dual.slack_argument)
+        ascent = c + jacobian.mv(z - x) - slack - softness * (dual.y - sub.centre)
+        # Rounding in the argument of the prox limits what any iteration can reach.
+        noise = 4 * epsilon(x) * (1 + largest(tangent(dual.argument) / point.size))
+        allowed = (rtol * largest((z - x) / point.size) + noise) * point.row_scale
+        solved = jnp.all(jnp.abs(ascent) <= allowed + 8 * epsilon(x) * jnp.abs(c))
+
+        def newton() -> _Dual:
+            shift = softness + jnp.where(is_free(dual.slack_argument), slack_step, 0)
+            gram = jacobian.gram(lambda v: tangent(sub.step * v), shift, jnp.ones(y.shape, bool))
+            dy = gram.solve(ascent)
+            pull = jacobian.rmv(dy)
+            first_slope = dot(dy, ascent)
+
+            def slope(length: Array) -> Array:
+                dz = prox(dual.argument - length * sub.step * pull) - z
+                ds = limit(dual.slack_argument + length * slack_step * dy) - slack
+                return first_slope + dot(pull, dz) - dot(dy, ds + length * softness * dy)
+
+            length = concave_maximum(slope, first_slope)
+            moved = lambda old, change: jnp.where(length > 0, old + length * change, old)
+            return _Dual(
+                y=moved(dual.y, dy),
+                argument=moved(dual.argument, -sub.step * pull),
+                slack_argument=moved(dual.slack_argument, slack_step * dy),
+                done=~(length > 0),
+                iterations=dual.iterations + 1,
+            )
+
+        return jax.lax.cond(solved, lambda: dual._replace(done=jnp.array(True)), newton)
+
+    start = _Dual(y, argument, limit(c) + slack_step * y, jnp.array(False), jnp.array(0))
+    dual = jax.lax.while_loop(lambda d: ~d.done & (d.iterations < max_iterations), iterate, start)
+    return ProxStep(
+        z=prox(dual.argument),
+        argument=dual.argument,
+        y=dual.y,
+        active=~is_free(dual.slack_argument),
+        softness=softness,
+        residual=softness * (dual.y - sub.centre),
+        iterations=dual.iterations,
+    )
+
+
+SLACK = 10.0

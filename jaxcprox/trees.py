@@ -1,0 +1,77 @@
+"""Small pytree utilities that every layer uses."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Bool, PyTree
+
+T = TypeVar("T")
+
+
+def select(condition: Bool[ArrayLike, ""], if_true: T, if_false: T) -> T:
+    """`jnp.where` over two trees of the same structure."""
+    return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
+
+
+def concrete(value: Any) -> np.ndarray | None:
+    """The value as a NumPy array, or None if it is being traced."""
+    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):  # pyright: ignore[reportAttributeAccessIssue]
+        return None
+    return np.asarray(value)
+
+
+def map_prefix(fn: Callable[[Any, Array], Any], prefix: PyTree, x: PyTree, name: str) -> PyTree:
+    """Call `fn(entry, leaf)` for each leaf of `x` and the entry of `prefix` that covers it.
+
+    Whatever stands opposite a leaf is one entry, so a list of numbers there acts as an array.
+    """
+    if x is None:
+        return None
+    if eqx.is_array(x):
+        return fn(prefix, x)
+    if prefix is None or jax.tree_util.all_leaves([prefix]):
+        return jax.tree.map(lambda leaf: fn(prefix, leaf), x)
+    entries, found = eqx.tree_flatten_one_level(prefix)
+    children, wanted = eqx.tree_flatten_one_level(x)
+    both_sequences = isinstance(prefix, list | tuple) and isinstance(x, list | tuple)
+    if found != wanted and not (both_sequences and len(entries) == len(children)):
+        raise ValueError(
+            f"`{name}` has the structure {found} where x has {wanted}. "
+            "Pass one value for all of x, or a pytree prefix of x."
+        )
+    mapped = [map_prefix(fn, a, b, name) for a, b in zip(entries, children, strict=True)]
+    return jax.tree.unflatten(wanted, mapped)
+
+
+def as_real(entry: Any, like: Array, name: str) -> Array:
+    """`entry` as an array with the dtype of `like`."""
+    try:
+        array = jnp.asarray(entry)
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"`{name}` holds a {type(entry).__name__} where x holds an array of shape "
+            f"{like.shape}. Pass a number or an array of numbers there."
+        ) from error
+    return array.astype(like.dtype)
+
+
+def fit(entry: Any, like: Array, name: str, shape: tuple[int, ...] | None = None) -> Array:
+    """`entry` with the dtype of `like`, broadcast to `shape` (by default that of `like`)."""
+    shape = like.shape if shape is None else shape
+    array = as_real(entry, like, name)
+    try:
+        return jnp.broadcast_to(array, shape)
+    except ValueError as error:
+        raise ValueError(
+            f"`{name}` has shape {array.shape}, which does not broadcast to {shape}. "
+            f"Pass a scalar or an array of shape {shape}."
+        ) from error
+
+
+def broadcast_prefix(prefix: PyTree, x: PyTree, name: str) -> PyTree:
+    """Expand a scalar, an array or a pytree prefix to the structure and shapes of `x`."""
+    return map_prefix(lambda entry, leaf: fit(entry, leaf, name), prefix, x, name)
