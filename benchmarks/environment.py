@@ -12,6 +12,7 @@ import jax
 PACKAGES = (
     *("jaxcprox", "jax", "jaxlib", "equinox", "numpy", "scipy", "scikit-learn"),
     *("sif2jax", "ipyopt", "casadi", "alpaqa"),
+    *("qpax", "cvxpylayers", "cvxpy", "diffcp", "scs", "clarabel"),
 )
 
 

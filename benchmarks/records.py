@@ -7,10 +7,16 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+COMPILED_ONLY = "compiled only"
+
 
 @dataclass(frozen=True, kw_only=True)
 class Outcome:
-    """What a solver says about one solve. A `capped` solve time is only a lower bound."""
+    """What a solver says about one solve. A `capped` solve time is only a lower bound.
+
+    A batch also has its number of `members`, the size of the data that they share, and the size
+    of the compiled program's temporary buffers.
+    """
 
     status: str
     claimed: bool = False
@@ -18,6 +24,9 @@ class Outcome:
     steps: int | None = None
     solve_time: float | None = None
     compile_time: float | None = None
+    members: int | None = None
+    shared_bytes: int | None = None
+    temp_bytes: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -26,6 +35,7 @@ class Verdict:
 
     `gap` is the objective's relative excess over a known optimum, and `at_optimum` says whether
     that is within the suite's tolerance. `zeros` is the share of entries that are exactly zero.
+    The two errors are relative to a reference, and are those of a batch's worst member.
     """
 
     accepted: bool = False
@@ -35,6 +45,8 @@ class Verdict:
     gap: float | None = None
     at_optimum: bool | None = None
     zeros: float | None = None
+    point_error: float | None = None
+    gradient_error: float | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

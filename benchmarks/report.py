@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Any
 
-from benchmarks import performance_profile, records, tables
+from benchmarks import performance_profile, records, suites, tables
 from benchmarks.solvers import OURS
 
 
@@ -25,25 +25,31 @@ def _sections(named: dict[str, list[tables.Row]]) -> list[str]:
     return [f"## {title}\n\n{tables.markdown(rows)}" for title, rows in named.items() if rows]
 
 
-def write_page(path: Path) -> str:
-    """Write the page beside the results file, and return its opening part."""
-    found, runs = records.read(path)
-    opening = [
-        f"# {path.stem}",
-        *_sections(
-            {
-                "Summary": tables.summary(found),
-                f"Peer's solve time over that of {OURS}": tables.speedups(found),
-                "False successes": tables.per_case([r for r in found if r.false_success]),
-            }
-        ),
-    ]
+def _usual_parts(path: Path, found: list[records.Record]) -> tuple[list[str], list[str]]:
+    """The opening sections and the rest. The profile is drawn beside `path`."""
+    opening = _sections(
+        {
+            "Summary": tables.summary(found),
+            f"Peer's solve time over that of {OURS}": tables.speedups(found),
+            "False successes": tables.per_case([r for r in found if r.false_success]),
+        }
+    )
     rest = _sections({"Statuses": tables.statuses(found), "Cases": tables.per_case(found)})
     ratios = performance_profile.time_ratios(found)
     if len(ratios) > 1:
         picture = path.with_suffix(".png")
         performance_profile.draw(ratios, path.stem, picture)
         rest.insert(0, f"![Performance profile]({picture.name})")
+    return opening, rest
+
+
+def write_page(path: Path) -> str:
+    """Write the page beside the results file, and return its opening part."""
+    found, runs = records.read(path)
+    name = path.stem.partition("-")[0]
+    own = getattr(suites.load(name), "sections", None) if name in suites.names() else None
+    opening, rest = (_sections(own(found)), []) if own else _usual_parts(path, found)
+    opening.insert(0, f"# {path.stem}")
     page = "\n\n".join([*opening, *rest, "## Runs", _provenance(runs)])
     path.with_suffix(".md").write_text(page + "\n", encoding="utf-8")
     return "\n\n".join(opening)

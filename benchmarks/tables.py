@@ -138,3 +138,52 @@ def per_case(records: list[Record]) -> list[Row]:
         }
         for (case, solver), group in grouped(records, "case", "solver").items()
     ]
+
+
+def _number(value: float | None, spec: str, unit: float = 1.0) -> str:
+    return "" if value is None else format(value / unit, spec)
+
+
+def passes(records: list[Record]) -> list[Row]:
+    """A row for each pass through a batch. A time has a ratio only if our result was right."""
+    ours = {r.case: r.outcome.solve_time for r in records if r.solver == OURS and r.solved}
+    rows = []
+    for record in records:
+        said, verdict = record.outcome, record.verdict
+        compared = record.solver != OURS and record.case in ours
+        rows.append(
+            {
+                "Case": record.case,
+                "Solver": record.solver,
+                "Status": said.status,
+                "Accepted": "yes" if verdict.accepted else "no",
+                "Most steps": _number(said.steps, "g"),
+                "Batch, ms": _number(said.solve_time, ",.2f", 1e-3),
+                "Each member, µs": _number(said.solve_time, ",.1f", 1e-6 * (said.members or 1)),
+                f"Over {OURS}": _number(said.solve_time, ".3g", ours[record.case])
+                if compared
+                else "",
+                "Error in x": _number(verdict.point_error, ".1e"),
+                "Error in gradient": _number(verdict.gradient_error, ".1e"),
+                "Compile, s": _number(said.compile_time, ".3g"),
+            }
+        )
+    return rows
+
+
+def memory(records: list[Record]) -> list[Row]:
+    """XLA's temporary buffers. A copy of the shared data for each member makes the ratio ≥ 1."""
+    return [
+        {
+            "Case": record.case,
+            "Shared data, bytes": f"{said.shared_bytes:,}",
+            "Temporary, bytes": f"{said.temp_bytes:,}",
+            "Each member, bytes": _number(said.temp_bytes, ",.0f", said.members),
+            "Each member over shared": _number(
+                said.temp_bytes, ".3g", said.members * said.shared_bytes
+            ),
+            "Compile, s": _number(said.compile_time, ".3g"),
+        }
+        for record in records
+        if (said := record.outcome).temp_bytes is not None
+    ]

@@ -2,7 +2,8 @@
 
 import time
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property, lru_cache
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -33,60 +34,92 @@ IPOPT_CAPPED = ("Maximum_CpuTime_Exceeded", "Maximum_WallTime_Exceeded")
 SLSQP_OPTIONS = {"ftol": 1e-10, "maxiter": 3000}
 
 
+class Values(NamedTuple):
+    """The functions and their first derivatives at a point. The equalities' rows come first."""
+
+    objective: float
+    gradient: np.ndarray
+    constraints: np.ndarray
+    jacobian: np.ndarray
+
+
 class Callbacks:
-    """Compiles JAX functions into NumPy ones, and adds up the time that takes."""
+    """A problem's two compiled functions, each built when first needed and shared by the peers.
 
-    def __init__(self) -> None:
-        self.compile_time = 0.0
+    One gives all of `Values`, and the last result is kept, so a point costs one call into JAX.
+    """
 
-    def returning(self, fn: Callable[..., jax.Array], *example: Any) -> Callable[..., np.ndarray]:
-        program, seconds = compile_jax(fn, *example)
-        self.compile_time += seconds
-        return lambda *args: np.array(program(*args))
+    def __init__(self, problem: cutest.Problem) -> None:
+        self.problem = problem
+        self.equalities, inequalities = cutest.constraint_counts(problem)
+        self.n, self.m = problem.x0.size, self.equalities + inequalities
+        self.triangle = np.tril_indices(self.n)
 
-    def filling(self, fn: Callable[..., jax.Array], *example: Any) -> Callable[..., np.ndarray]:
-        """The same in ipyopt's convention: the result goes into the last argument."""
-        program, seconds = compile_jax(fn, *example)
-        self.compile_time += seconds
+    def _constraints(self, x: jax.Array) -> jax.Array:
+        return jnp.concatenate([self.problem.eq(x), self.problem.ineq(x)])
 
-        def fill(*args: Any) -> np.ndarray:
-            args[-1][:] = program(*args[:-1])
-            return args[-1]
+    @cached_property
+    def first_order(self) -> tuple[Callable[..., jax.Array], float]:
+        """x -> `Values` in one flat array, and its compile time."""
 
-        return fill
+        def evaluate(x: jax.Array) -> jax.Array:
+            jacobian, rows = jax.jacfwd(lambda x: (self._constraints(x),) * 2, has_aux=True)(x)
+            return jnp.hstack([*jax.value_and_grad(self.problem.f)(x), rows, jacobian.ravel()])
+
+        return compile_jax(evaluate, self.problem.x0)
+
+    @cached_property
+    def hessian(self) -> tuple[Callable[..., jax.Array], float]:
+        """(x, y, factor) -> the Lagrangian Hessian's lower triangle, and its compile time."""
+
+        def evaluate(x: jax.Array, y: jax.Array, factor: jax.Array) -> jax.Array:
+            lagrangian = lambda x: factor * self.problem.f(x) + y @ self._constraints(x)
+            return jax.hessian(lagrangian)(x)[self.triangle]
+
+        return compile_jax(evaluate, self.problem.x0, np.zeros(self.m), 1.0)
+
+    def evaluator(self) -> Callable[[np.ndarray], Values]:
+        (program, _), n, m = self.first_order, self.n, self.m
+
+        @lru_cache(maxsize=1)
+        def evaluate(point: bytes) -> Values:
+            flat = np.asarray(program(np.frombuffer(point)))
+            gradient, rows, jacobian = flat[1 : 1 + n], flat[1 + n : 1 + n + m], flat[1 + n + m :]
+            return Values(float(flat[0]), gradient, rows, jacobian.reshape(m, n))
+
+        return lambda x: evaluate(x.tobytes())
 
 
-def ipopt(problem: cutest.Problem, cap: float) -> Solve:
+def _filling(fn: Callable[..., Any]) -> Callable[..., np.ndarray]:
+    """ipyopt's convention: the result goes into the last argument."""
+
+    def fill(*args: Any) -> np.ndarray:
+        args[-1][:] = fn(*args[:-1])
+        return args[-1]
+
+    return fill
+
+
+def ipopt(callbacks: Callbacks, cap: float) -> Solve:
     """Default options, exact Hessians, and dense sparsity patterns."""
     import ipyopt
 
-    x0, n = problem.x0, problem.x0.size
-    equalities, inequalities = cutest.constraint_counts(problem)
-    m = equalities + inequalities
-    triangle = np.tril_indices(n)
-
-    def constraints(x: jax.Array) -> jax.Array:
-        return jnp.concatenate([problem.eq(x), problem.ineq(x)])
-
-    def hessian(x: jax.Array, y: jax.Array, factor: jax.Array) -> jax.Array:
-        return jax.hessian(lambda x: factor * problem.f(x) + y @ constraints(x))(x)[triangle]
-
-    callbacks = Callbacks()
-    objective = callbacks.returning(problem.f, x0)
+    problem, n, m, equalities = callbacks.problem, callbacks.n, callbacks.m, callbacks.equalities
+    at, (hessian, hessian_time) = callbacks.evaluator(), callbacks.hessian
     nlp = ipyopt.Problem(
         n=n,
         x_l=problem.lower,
         x_u=problem.upper,
         m=m,
-        g_l=np.repeat([0.0, -np.inf], [equalities, inequalities]),
+        g_l=np.repeat([0.0, -np.inf], [equalities, m - equalities]),
         g_u=np.zeros(m),
         sparsity_indices_jac_g=tuple(np.indices((m, n)).reshape(2, m * n)),
-        sparsity_indices_h=triangle,
-        eval_f=lambda x: float(objective(x)),
-        eval_grad_f=callbacks.filling(jax.grad(problem.f), x0),
-        eval_g=callbacks.filling(constraints, x0),
-        eval_jac_g=callbacks.filling(lambda x: jax.jacfwd(constraints)(x).ravel(), x0),
-        eval_h=callbacks.filling(hessian, x0, np.zeros(m), 1.0),
+        sparsity_indices_h=callbacks.triangle,
+        eval_f=lambda x: at(x).objective,
+        eval_grad_f=_filling(lambda x: at(x).gradient),
+        eval_g=_filling(lambda x: at(x).constraints),
+        eval_jac_g=_filling(lambda x: at(x).jacobian.ravel()),
+        eval_h=_filling(hessian),
         ipopt_options={"print_level": 0, "sb": "yes", "max_cpu_time": cap},
     )
 
@@ -99,29 +132,25 @@ def ipopt(problem: cutest.Problem, cap: float) -> Solve:
             capped=status in IPOPT_CAPPED,
             steps=int(nlp.stats["n_iter"]),
             solve_time=seconds,
-            compile_time=callbacks.compile_time,
+            compile_time=callbacks.first_order[1] + hessian_time,
         )
 
     return solve
 
 
-def slsqp(problem: cutest.Problem, cap: float) -> Solve:
+def slsqp(callbacks: Callbacks, cap: float) -> Solve:
     """Exact gradients and Jacobians, `ftol=1e-10`, and the same limit on steps as IPOPT."""
-    x0, callbacks = problem.x0, Callbacks()
-    objective = callbacks.returning(problem.f, x0)
-    gradient = callbacks.returning(jax.grad(problem.f), x0)
-    parts = {"eq": problem.eq, "ineq": lambda x: -problem.ineq(x)}
-    constraints = [
-        {
+    problem, split, at = callbacks.problem, callbacks.equalities, callbacks.evaluator()
+
+    def block(kind: str, rows: slice, sign: float) -> dict[str, Any]:
+        return {
             "type": kind,
-            "fun": callbacks.returning(part, x0),
-            "jac": callbacks.returning(jax.jacfwd(part), x0),
+            "fun": lambda x: sign * at(x).constraints[rows],
+            "jac": lambda x: sign * at(x).jacobian[rows],
         }
-        for (kind, part), count in zip(
-            parts.items(), cutest.constraint_counts(problem), strict=True
-        )
-        if count
-    ]
+
+    blocks = ("eq", slice(0, split), 1.0), ("ineq", slice(split, callbacks.m), -1.0)
+    constraints = [block(kind, rows, sign) for kind, rows, sign in blocks if rows.stop > rows.start]
     bounds = scipy.optimize.Bounds(problem.lower, problem.upper)
 
     def minimize(start: np.ndarray) -> scipy.optimize.OptimizeResult:
@@ -132,10 +161,10 @@ def slsqp(problem: cutest.Problem, cap: float) -> Solve:
                 raise StopIteration
 
         return scipy.optimize.minimize(
-            objective,
+            lambda x: at(x).objective,
             start,
             method="SLSQP",
-            jac=gradient,
+            jac=lambda x: at(x).gradient.copy(),
             bounds=bounds,
             constraints=constraints,
             callback=stop_at_deadline,
@@ -151,7 +180,7 @@ def slsqp(problem: cutest.Problem, cap: float) -> Solve:
             capped=capped,
             steps=int(result.get("nit", 0)),
             solve_time=seconds,
-            compile_time=callbacks.compile_time,
+            compile_time=callbacks.first_order[1],
         )
 
     return solve

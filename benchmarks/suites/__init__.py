@@ -2,7 +2,8 @@
 
 - `SOLVERS`, the names of the solvers that it can run;
 - `cases(options)`, a dictionary from each case's name to its `Case`;
-- optionally `variant(options)`, a suffix for the results file when options change the problems.
+- optionally `variant(options)`, a suffix for the results file when options change the problems;
+- optionally `sections(records)`, titled tables that replace the report's usual ones.
 """
 
 import importlib
@@ -13,7 +14,7 @@ from typing import NamedTuple
 
 from benchmarks.records import Outcome, Verdict
 
-# Takes a solver's name, and yields one result for each start.
+# Takes a solver's name, and yields one result for each start: none if it cannot state the case.
 Trial = Callable[[str], Iterator[tuple[Outcome, Verdict]]]
 
 

@@ -31,10 +31,11 @@ def build(name: str, options: Options) -> Trial:
         problem = cutest.perturb_start(problem, name, options.start)
     if options.units is not None:
         problem, unit = cutest.change_units(problem, name, options.units, options.decades)
+    callbacks = cutest_peers.Callbacks(problem)
 
     def trial(solver: str) -> Iterator[tuple[Outcome, Verdict]]:
         cap = options.cap or CAP_SECONDS
-        solve = ours.for_cutest(problem) if solver == OURS else PEERS[solver](problem, cap)
+        solve = ours.for_cutest(problem) if solver == OURS else PEERS[solver](callbacks, cap)
         x, outcome = solve(problem.x0)
         with np.errstate(all="ignore"):
             objective, violation, residual = map(float, measure(unit * x))
