@@ -12,7 +12,7 @@ from .problem import kkt
 from .problem.evaluate import GRADIENTS_PER_POINT, evaluate, is_finite
 from .problem.standard_form import Point, Problem
 from .solution import KKT, History, Stats, Status
-from .solvers.base import Proposal, Solver, Work
+from .solvers.base import Iterate, Proposal, Solver, Work
 from .trees import select
 
 _RUNNING = -1
@@ -25,7 +25,7 @@ _RETREATS = 20
 class Start(NamedTuple):
     x: Vector
     y: Rows
-    unit: Scalar
+    unit: Vector
     state: Any
     certified: Flag
     """Whether an earlier solve converged here."""
@@ -63,6 +63,8 @@ class _Carry(NamedTuple):
     """The last finite point."""
     retreats: Count
     idle: Count
+    passed: Count
+    objective: Scalar
     lowest_error: Scalar
     history: Float[Array, "rows 4"]
 
@@ -74,10 +76,13 @@ def _is_better(new: Judged, old: Judged, tol: Scalar) -> Flag:
     return jnp.where(new_ok, among_feasible, ~old_ok & ~(new.violation > old.violation))
 
 
-def _diverges(problem: Problem, point: Point, best: Judged, start: Start) -> Flag:
-    """Whether x has run so far, downhill and feasibly, that its start is lost to rounding."""
+def _is_far(point: Point, start: Start) -> Flag:
+    """Whether x has run so far that its start is lost to rounding."""
+    return largest(point.x) > jnp.maximum(1, largest(start.x)) * max(10 / epsilon(point.x), 1e12)
+
+
+def _diverges(problem: Problem, point: Point, best: Judged, far: Flag) -> Flag:
     eps = epsilon(point.x)
-    far = largest(point.x) > jnp.maximum(1, largest(start.x)) * max(0.1 / eps, 1e10)
     steep = point.objective < -(float(jnp.finfo(point.x.dtype).max) ** 0.4)
     feasible = jnp.all(jnp.abs(problem.violation(point.constraints)) <= eps**0.4 * point.row_scale)
     falling = (point.objective < best.objective) | ~(best.kkt.feasibility <= eps**0.4)
@@ -95,12 +100,13 @@ def run(
     solver: Solver,
     start: Start,
     *,
-    tol: Scalar,
+    tolerance: kkt.Tolerance,
     max_steps: Count,
     history_length: int = 0,
     report: Callable[[Count, Scalar, KKT, Flag], None] | None = None,
 ) -> Outcome:
     """Step from `start` until the KKT test holds or a failure is established."""
+    tol = tolerance.aim
     lower = jnp.concatenate([problem.lower, problem.row_lower])
     upper = jnp.concatenate([problem.upper, problem.row_upper])
     empty = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
@@ -109,8 +115,8 @@ def run(
     def advance(carry: _Carry) -> _Carry:
         proposal, first = carry.proposal, carry.points == carry.retreats
         point = evaluate(problem, proposal.x, start.unit)
-        y = kkt.admissible(problem, point, proposal.y)
-        residuals, error = kkt.measure(problem, point, y, tol)
+        y = kkt.admissible(problem, point, proposal.y, tol)
+        residuals, error = kkt.measure(problem, point, y, tolerance)
         finite = is_finite(point)
         violation = norm(problem.violation(point.constraints))
         slope = point.gradient + point.jacobian.rmv(y)
@@ -120,8 +126,12 @@ def run(
         idle = jnp.where(improved, 0, carry.idle + 1)
         stalled = idle >= _PATIENCE
         # The strict scales are the aim. Where rounding stops a solver short, the test stands.
-        settled = stalled | (first & start.certified)
-        converged = (error <= tol) | (settled & (kkt.worst(residuals) <= tol))
+        passes = tolerance.holds(residuals)
+        level = jnp.abs(point.objective - carry.objective) <= tol * point.force
+        passed = jnp.where(level, carry.passed + passes.astype(int), 0)
+        settled = stalled | (passed >= _PATIENCE) | (first & start.certified)
+        far = _is_far(point, start)
+        converged = ~far & ((error <= tol) | (settled & passes))
         infeasible = stalled & (residuals.feasibility > tol)
         infeasible &= kkt.proves_infeasible(problem, point, proposal.y, tol)
         no_way_back = jnp.where(first, carry.retreats > 0, carry.retreats >= _RETREATS)
@@ -129,7 +139,7 @@ def run(
             Status.NONFINITE: ~valid | (~finite & no_way_back & ~empty),
             Status.INFEASIBLE: empty | (finite & infeasible),
             Status.CONVERGED: finite & converged,
-            Status.UNBOUNDED: finite & _diverges(problem, point, carry.best, start),
+            Status.UNBOUNDED: finite & _diverges(problem, point, carry.best, far),
             Status.STALLED: finite & stalled,
             Status.MAX_STEPS: finite & (carry.steps >= max_steps),
         }
@@ -142,13 +152,13 @@ def run(
             report(carry.steps, point.objective, residuals, status != _RUNNING)
 
         def step() -> Proposal:
-            new = solver.step(problem, point, y, proposal.state, error)
+            new = solver.step(problem, Iterate(point, y, error, idle, stepping), proposal.state)
             return new._replace(work=Work(*(jnp.asarray(count, int) for count in new.work)))
 
         def stay() -> Proposal:
             return proposal._replace(x=(point.x + carry.anchor) / 2, work=no_work)
 
-        stepping = finite & (status == _RUNNING)
+        stepping = finite & (status == _RUNNING) & (carry.status == _RUNNING)
         following = jax.lax.cond(stepping, step, stay)
         history = carry.history
         if history_length:
@@ -163,6 +173,8 @@ def run(
             anchor=jnp.where(finite, point.x, carry.anchor),
             retreats=jnp.where(finite, 0, carry.retreats + 1),
             idle=jnp.where(finite, idle, carry.idle),
+            passed=passed,
+            objective=point.objective,
             lowest_error=jnp.where(proposal.progressed, error, jnp.fmin(error, carry.lowest_error)),
             history=history,
         )
@@ -181,6 +193,8 @@ def run(
         anchor=_inside(problem, x),
         retreats=zero,
         idle=zero,
+        passed=zero,
+        objective=unknown,
         lowest_error=unknown,
         history=jnp.full((history_length, len(History._fields)), jnp.nan, x.dtype),
     )

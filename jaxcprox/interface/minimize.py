@@ -12,9 +12,9 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .. import loop
-from ..linalg.vectors import Scalar
+from ..linalg.vectors import Vector
 from ..problem.evaluate import unit_of
-from ..problem.kkt import bound_multipliers
+from ..problem.kkt import Tolerance, bound_multipliers
 from ..problem.layout import Layout, flatten
 from ..problem.linear import Linear
 from ..regularizers import Regularizer
@@ -27,18 +27,18 @@ from .progress import report
 from .statement import Statement, Translation, check_types
 from .variables import Variables, read_bounds, read_variables
 
-_DEFAULT_MAX_STEPS = 1000
+_DEFAULT_MAX_STEPS = 3000
 
 
 class _Options(NamedTuple):
-    tol: ArrayLike
+    tolerance: tuple[ArrayLike, ArrayLike]
     max_steps: ArrayLike
     history_length: int
     progress: bool
 
 
 class _Memory(NamedTuple):
-    unit: Scalar
+    unit: Vector
     state: Any
 
 
@@ -78,9 +78,9 @@ def minimize(
         bounds: `(lower, upper)`: each None, a scalar, an array or a pytree prefix of x. No
             function is evaluated outside them.
         solver: The method; `ProxNewton()` by default.
-        tol: The limit on the relative KKT residuals: by default 1e-8 in float64 and 3e-5 in
-            float32.
-        max_steps: The limit on steps; 1,000 by default.
+        tol: The limit on the relative KKT residuals. By default the solve aims at 1e-8 and
+            accepts 1e-6 if it can go no further; in float32, 1e-5 and 1e-4.
+        max_steps: The limit on steps; 3,000 by default.
         warm_start: An earlier `Solution` of a problem with the same shapes. Its point replaces
             `x0`, and its multipliers and step sizes are reused.
         throw: Whether a failed solve raises. With False, read `sol.status`.
@@ -118,14 +118,15 @@ def minimize(
     return dataclasses.replace(solution, x=variables.complete(solution.x))
 
 
-def _read_tol(tol: ArrayLike | None, variables: Variables) -> ArrayLike:
+def _read_tol(tol: ArrayLike | None, variables: Variables) -> tuple[ArrayLike, ArrayLike]:
+    """The tolerance to aim at, and the one to accept."""
     dtypes = [jax.dtypes.canonicalize_dtype(v.dtype) for v in jax.tree.leaves(variables.arrays)]
     coarsest = min(dtypes, key=lambda dtype: dtype.itemsize)
     if tol is None:
-        return 1e-8 if coarsest.itemsize == 8 else 3e-5
+        return (1e-8, 1e-6) if coarsest.itemsize == 8 else (1e-5, 1e-4)
     known, eps = concrete(tol), float(jnp.finfo(coarsest).eps)
     if known is None:
-        return tol
+        return tol, tol
     if known.ndim or not 0 < known < 1:
         raise ValueError(f"`tol` is {tol}. Pass one number between 0 and 1, or None.")
     if known < eps / 2:
@@ -133,7 +134,7 @@ def _read_tol(tol: ArrayLike | None, variables: Variables) -> ArrayLike:
             f"`tol` is {tol}, which {coarsest} cannot reach. Pass at least {10 * eps:.0e}"
             + (", or use float64 with JAX's 64-bit mode." if coarsest.itemsize < 8 else ".")
         )
-    return float(known)
+    return float(known), float(known)
 
 
 def _read_max_steps(max_steps: ArrayLike | None, history: bool) -> tuple[ArrayLike, int]:
@@ -155,7 +156,7 @@ def _start(form: Translation, solver: Solver, warm: Solution | None) -> loop.Sta
     no_multipliers = jnp.zeros_like(problem.row_lower)
     if warm is None:
         state = solver.init(problem)
-        return loop.Start(form.x0, no_multipliers, unit_of(form.x0), state, jnp.array(False))
+        return loop.Start(form.x0, no_multipliers, unit_of(problem, form.x0), state, jnp.array(False))
     expected = form.user_multipliers(no_multipliers, form.x0)
     for name, wanted in expected._asdict().items():
         found = getattr(warm.multipliers, name)
@@ -185,7 +186,7 @@ def _solve(
         form.problem,
         solver,
         start,
-        tol=jnp.asarray(options.tol).astype(form.dtype),
+        tolerance=Tolerance(*(jnp.asarray(t).astype(form.dtype) for t in options.tolerance)),
         max_steps=jnp.asarray(options.max_steps).astype(int),
         history_length=options.history_length,
         report=report if options.progress else None,

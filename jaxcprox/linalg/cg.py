@@ -5,84 +5,84 @@ with the residual update of Gould, Hribar and Nocedal (2001).
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
+import optax
 from jaxtyping import Array, ArrayLike
 
-from .vectors import Count, Flag, Scalar, Vector, dot, ratio
+from .vectors import Count, Flag, Scalar, dot, ratio
+
+V = TypeVar("V")
 
 
-class CGResult(NamedTuple):
-    step: Vector
-    residual: Vector
+class CGResult(NamedTuple, Generic[V]):
+    step: V
+    residual: V
     """The model's projected gradient at `step`."""
     at_radius: Flag
     """Whether the radius, or negative curvature, cut the step short."""
     iterations: Count
 
 
-class _State(NamedTuple):
-    result: CGResult
-    direction: Vector
+class _State(NamedTuple, Generic[V]):
+    result: CGResult[V]
+    direction: V
     size: Scalar
-    first_size: Scalar
+    goal: Scalar
     done: Flag
 
 
 def truncated_cg(
-    operator: Callable[[Vector], Vector],
-    gradient: Vector,
+    operator: Callable[[V], V],
+    gradient: V,
     *,
-    radius: ArrayLike,
+    inner: Callable[[V, V], Scalar],
+    project: Callable[[V], V],
+    coordinates: Callable[[V], Array],
+    radius: Scalar,
     rtol: ArrayLike,
     max_iterations: ArrayLike,
-    inner: Callable[[Vector, Vector], Scalar] = dot,
-    project: Callable[[Vector], Vector] = lambda v: v,
-    coordinates: Callable[[Vector], Array] = lambda v: v,
-) -> CGResult:
+) -> CGResult[V]:
     """Approximately minimise ⟨gradient, s⟩ + ½⟨s, operator(s)⟩ on a subspace, within a radius.
 
     Args:
         operator: Linear and self-adjoint in `inner`. It may be indefinite.
-        gradient: The model's gradient at s = 0, in the sense of `inner`.
-        radius: The limit on ‖coordinates(s)‖₂.
-        rtol: Stop when the projected gradient has shrunk by this factor.
-        max_iterations: The limit on products with `operator`.
+        gradient: The model's gradient at s = 0, in the sense of `inner`. Any pytree.
         inner: The inner product. Choosing it is how the method is preconditioned.
         project: The projection onto the subspace, orthogonal in `inner`.
         coordinates: The linear map under which the radius is measured.
+        radius: The limit on ‖coordinates(s)‖₂.
+        rtol: Stop when the projected gradient has shrunk by this factor.
+        max_iterations: The limit on products with `operator`.
     """
 
-    def iterate(state: _State) -> _State:
+    def iterate(state: _State[V]) -> _State[V]:
         step, residual, _, iterations = state.result
         residual = project(residual)
         size = inner(residual, residual)
-        first_size = jnp.where(iterations == 0, size, state.first_size)
-        direction = jnp.where(iterations == 0, 0, ratio(size, state.size)) * state.direction
-        direction = direction - residual
+        goal = jnp.where(iterations == 0, jnp.square(rtol) * size, state.goal)
+        kept = jnp.where(iterations == 0, 0, ratio(size, state.size))
+        direction = jax.tree.map(lambda d, r: kept * d - r, state.direction, residual)
         image = operator(direction)
         curvature = inner(direction, image)
 
         here, along = coordinates(step), coordinates(direction)
-        room = jnp.maximum(jnp.square(radius) - dot(here, here), 0)
+        room = jnp.maximum(radius**2 - dot(here, here), 0)
         outward, speed = dot(here, along), dot(along, along)
         to_radius = ratio(jnp.sqrt(outward**2 + speed * room) - outward, speed)
 
-        converged = ~(size > jnp.square(rtol) * first_size) | ~jnp.isfinite(curvature)
+        converged = ~(size > goal) | ~jnp.isfinite(curvature)
         at_radius = ~converged & (size >= to_radius * curvature)
         length = jnp.where(at_radius, to_radius, ratio(size, curvature))
-        result = CGResult(
-            jnp.where(converged, step, step + length * direction),
-            jnp.where(converged, residual, residual + length * image),
-            at_radius,
-            iterations + 1,
-        )
-        return _State(result, direction, size, first_size, converged | at_radius)
+        advance = lambda v, change: jnp.where(converged, v, v + length * change)
+        step, residual = jax.tree.map(advance, (step, residual), (direction, image))
+        result = CGResult(step, residual, at_radius, iterations + 1)
+        return _State(result, direction, size, goal, converged | at_radius)
 
-    zero, no = jnp.zeros_like(gradient), jnp.array(False)
-    unset = jnp.zeros((), gradient.dtype)
+    zero: V = optax.tree.zeros_like(gradient)  # pyright: ignore
+    no, unset = jnp.array(False), jnp.zeros_like(radius)
     start = _State(CGResult(zero, gradient, no, jnp.array(0)), zero, unset, unset, no)
     running = lambda state: ~state.done & (state.result.iterations < max_iterations)
     return jax.lax.while_loop(running, iterate, start).result

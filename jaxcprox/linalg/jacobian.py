@@ -4,18 +4,9 @@ import abc
 from collections.abc import Callable
 
 import equinox as eqx
-import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool
 
 from .vectors import Rows, Vector
-
-
-class GramSolver(eqx.Module):
-    """Solves (J W Jᵀ + diag(shift)) u = b on chosen rows, with u = 0 on the others."""
-
-    @abc.abstractmethod
-    def solve(self, rhs: Rows) -> Rows: ...
 
 
 class Jacobian(eqx.Module):
@@ -35,42 +26,29 @@ class Jacobian(eqx.Module):
 
     @abc.abstractmethod
     def gram(
-        self, weigh: Callable[[Vector], Vector], shift: Rows, rows: Bool[Array, " m"]
-    ) -> GramSolver:
-        """Prepare to solve with J W Jᵀ + diag(shift), for the semidefinite map W = `weigh`."""
+        self,
+        weigh: Callable[[Vector], Vector] | Vector,
+        shift: Rows,
+        rows: Bool[Array, " m"],
+    ) -> "Gram":
+        """Prepare to solve with J W Jᵀ + diag(shift), for a semidefinite map or diagonal W."""
+
+    @abc.abstractmethod
+    def blank_gram(self, diagonal: bool) -> "Gram":
+        """A stand-in with the shapes of `gram`'s result, to start a loop with."""
 
 
-class CholeskyGram(GramSolver):
-    factor: Float[Array, "m m"]
-    rows: Bool[Array, " m"]
+class Gram(eqx.Module):
+    """J W Jᵀ + diag(shift) on chosen rows, and the products with J that go with it."""
 
+    @abc.abstractmethod
     def solve(self, rhs: Rows) -> Rows:
-        if rhs.size == 0:
-            return rhs
-        return jax.scipy.linalg.cho_solve((self.factor, True), jnp.where(self.rows, rhs, 0))
+        """The solution on the chosen rows, with zeros on the others."""
 
+    def mv(self, jacobian: Jacobian, v: Vector) -> Rows:
+        """J v, for v that is zero where W is."""
+        return jacobian.mv(v)
 
-class DenseJacobian(Jacobian):
-    """J as a matrix, with Gram systems solved by Cholesky's method."""
-
-    matrix: Float[Array, "m n"]
-
-    def mv(self, v: Vector) -> Rows:
-        return self.matrix @ v
-
-    def rmv(self, u: Rows) -> Vector:
-        return u @ self.matrix
-
-    def row_norms(self, scale: Vector) -> Rows:
-        return jnp.linalg.norm(self.matrix * scale, axis=1)
-
-    def gram(
-        self, weigh: Callable[[Vector], Vector], shift: Rows, rows: Bool[Array, " m"]
-    ) -> GramSolver:
-        gram = jnp.inner(jax.vmap(weigh)(self.matrix), self.matrix)
-        # Dependent rows leave pivots of the size of the rounding error, of either sign.
-        jitter = (8 + shift.size) * jnp.finfo(gram.dtype).eps
-        diagonal = jnp.where(rows, (1 + jitter) * gram + shift, 1)
-        gram = jnp.where(rows[:, None] & rows, gram, 0)
-        gram = jnp.where(jnp.eye(shift.size, dtype=bool), diagonal, gram)
-        return CholeskyGram(jax.lax.linalg.cholesky(gram, symmetrize_input=False), rows)
+    def rmv(self, jacobian: Jacobian, u: Rows) -> Vector:
+        """Jᵀ u, valid where W is not zero."""
+        return jacobian.rmv(u)

@@ -27,17 +27,22 @@ def largest(v: Array) -> Scalar:
 
 
 def norm(v: Array) -> Scalar:
-    return jnp.sqrt(jnp.sum(v * v))
+    return jnp.sqrt(dot(v, v))
 
 
 def dot(a: Array, b: Array) -> Scalar:
-    """aᵀb as a plain sum, which XLA fuses with the arithmetic that makes a and b."""
-    return jnp.sum(a * b)
+    """aᵀb. XLA fuses a short sum with what feeds it, but splits a long one into several passes."""
+    return jnp.sum(a * b) if a.size <= 32 else a @ b
 
 
 def ratio(top: Array, bottom: Array) -> Array:
     """top / bottom for bottom ≥ 0, with 0 / 0 = 0."""
     return top / jnp.maximum(bottom, tiny(bottom))
+
+
+def finite(v: Array) -> Array:
+    """v with zeros in place of NaN and infinities."""
+    return jnp.where(jnp.isfinite(v), v, 0)
 
 
 def clip(v: Array, lower: Array, upper: Array) -> Array:

@@ -6,20 +6,26 @@ so the units of f and of each constraint have none at all.
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
-from ..linalg.vectors import Flag, Scalar, Vector, epsilon, generic_direction, largest
+from ..linalg.vectors import Flag, Rows, Scalar, Vector, epsilon, finite, generic_direction, largest
 from .standard_form import Point, Problem
 
 GRADIENTS_PER_POINT = 3
 
 
-def unit_of(x: Vector) -> Scalar:
-    """1, unless the start says that x is in smaller units."""
-    size = largest(x)
-    return jnp.where(size > epsilon(x), jnp.minimum(size, 1), 1)
+def unit_of(problem: Problem, x: Vector) -> Vector:
+    """1 for each variable, unless its start or its bounds say that it is in smaller units."""
+    from ..tune import P
+    x = jnp.abs(problem.confine(x))
+    known = lambda size: size > epsilon(x)
+    common = jnp.where(known(largest(x)), jnp.minimum(largest(x), 1), 1)
+    unit = jnp.where(known(x), jnp.clip(P["uk"] * x, P["ufloor"] * common, common), common)
+    width = problem.upper - problem.lower
+    return jnp.where(known(width), jnp.minimum(unit, width), unit)
 
 
-def evaluate(problem: Problem, x: Vector, unit: Scalar) -> Point:
+def evaluate(problem: Problem, x: Vector, unit: Vector) -> Point:
     size = problem.penalty.level(jnp.maximum(jnp.abs(x), unit))
 
     # The stiffness is the smaller of two secants of the gradient. The long one stays finite at a
@@ -28,29 +34,35 @@ def evaluate(problem: Problem, x: Vector, unit: Scalar) -> Point:
     probe = size * generic_direction(x)
     if problem.bounded:
         probe = jnp.where(x == problem.confine(x + 1e-2 * probe), -probe, probe)
-    at = lambda length: problem.gradient(jnp.where(length == 0, x, problem.confine(x + length * probe)))
-    values, gradients = jax.lax.map(at, lengths)
-    secants = jnp.max(jnp.abs(gradients[1:] - gradients[0]) * size, axis=1) / lengths[1:]
-    stiffness = jnp.min(jnp.where(jnp.isfinite(secants), secants, jnp.inf))
+
+    def sample(length: Scalar) -> tuple[Scalar, Vector, Rows, Rows]:
+        at = jnp.where(length == 0, x, problem.confine(x + length * probe))
+        return *problem.gradient(at), *problem.constraints_along(at, probe)
+
+    def smaller(changes: Array) -> Array:
+        secants = (changes.T / lengths[1:]).T
+        return finite(jnp.min(jnp.where(jnp.isfinite(secants), secants, jnp.inf), axis=0))
+
+    values, gradients, constraints, slopes = jax.lax.map(sample, lengths)
 
     # For a norm, this is the mean of |xᵢ·∂ᵢr| over the entries that are not zero.
     penalty = problem.penalty.value(x)
     pull = jnp.abs(penalty - problem.penalty.value(x / 2))
     pull = 2 * pull / jnp.maximum(jnp.sum((x != 0).astype(x.dtype)), 1)
 
-    constraints, jacobian = problem.jacobian(x)
-    finite = lambda v: jnp.where(jnp.isfinite(v), v, 0)
+    jacobian = problem.jacobian(x)
     return Point(
         x=x,
         objective=values[0] + penalty,
         gradient=gradients[0],
-        constraints=constraints,
+        constraints=constraints[0],
         jacobian=jacobian,
         unit=unit,
         size=size,
         row_scale=jacobian.row_norms(size),
+        row_stiffness=smaller(jnp.abs(slopes[1:] - slopes[0])),
         force=jnp.maximum(largest(gradients[0] * size), finite(pull)),
-        stiffness=finite(stiffness),
+        stiffness=smaller(jnp.max(jnp.abs(gradients[1:] - gradients[0]) * size, axis=1)),
     )
 
 

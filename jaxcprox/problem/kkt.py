@@ -1,5 +1,7 @@
 """The KKT test, and the certificates of failure. `docs/problems.md` gives the formulas."""
 
+from typing import NamedTuple
+
 import jax
 import jax.numpy as jnp
 
@@ -8,42 +10,58 @@ from ..solution import KKT
 from .standard_form import Point, Problem
 
 
-def admissible(problem: Problem, point: Point, y: Rows) -> Rows:
-    """y without signs that no limit allows. A constant objective needs no multipliers."""
+class Tolerance(NamedTuple):
+    aim: Scalar
+    """The solve goes on until the residuals, under strict scales, are below this."""
+    accept: Scalar
+    """If it can go no further, this limit on stationarity and complementarity certifies."""
+
+    def holds(self, kkt: KKT) -> Flag:
+        return (worst(kkt) <= self.accept) & (kkt.feasibility <= self.aim)
+
+
+def admissible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> Rows:
+    """y without signs that no limit allows. A stationary objective needs no multipliers."""
     limit = jnp.where(y > 0, problem.row_upper, problem.row_lower)
-    needed = jnp.isfinite(limit) & jnp.isfinite(y) & (point.force + point.stiffness > 0)
+    needed = jnp.isfinite(limit) & jnp.isfinite(y) & (point.force > tol**1.5 * point.stiffness)
     return jnp.where(needed, y, 0)
 
 
-def measure(problem: Problem, point: Point, y: Rows, tol: Scalar) -> tuple[KKT, Scalar]:
+def measure(problem: Problem, point: Point, y: Rows, tolerance: Tolerance) -> tuple[KKT, Scalar]:
     """The relative KKT residuals, and the largest of them under stricter scales.
 
     The residuals are relative to the scales of the whole problem, which rounding lets a solver
     reach. The strict scales judge each coordinate mostly by its own terms, so that a stiff or
     steep variable cannot hide an unfinished one.
     """
+    tol = tolerance.aim
     x, c, size = point.x, point.constraints, point.size
     slope = point.gradient + point.jacobian.rmv(y)
     own = (jnp.abs(point.gradient) + jnp.abs(slope)) * size
-    whole = point.force + point.stiffness
     violation = jnp.abs(problem.violation(c))
-    gap = jnp.where(y == 0, 0, jnp.abs(c - jnp.where(y > 0, problem.row_upper, problem.row_lower)))
+    gap = jnp.where(y > 0, problem.row_upper - c, c - problem.row_lower)
+    gap = jnp.where((y == 0) | (violation > 0), 0, gap)
     rounding = 30 * epsilon(x) / tol
-    row_unit = point.jacobian.row_norms(jnp.full_like(x, point.unit))
+    row_unit = point.jacobian.row_norms(point.unit)
 
-    def residuals(share: Scalar, row_share: Scalar) -> KKT:
-        scale = problem.penalty.level(own + jnp.minimum(share, 1) * whole)
-        step = ratio(size**2, jnp.where(scale > 0, scale, 1))
+    def residuals(share: Scalar, stiff_share: Scalar, row_share: Scalar) -> KKT:
+        scale = problem.penalty.level(own + share * point.force + stiff_share * point.stiffness)
+        step = size * ratio(size, jnp.where(scale > 0, scale, 1))
         moved = (x - problem.prox(x - step * slope, step)) / size
-        row_scale = jnp.maximum(row_unit, jnp.minimum(row_share, 1) * point.row_scale)
+        row_scale = row_unit + row_share * (point.row_scale + point.row_stiffness)
         return KKT(
             stationarity=largest(moved),
             feasibility=largest(ratio(violation, row_scale)),
-            complementarity=largest(ratio(y * gap, whole)),
+            complementarity=largest(ratio(y * gap, point.force + stiff_share * point.stiffness)),
         )
 
-    shares = jnp.stack([jnp.ones_like(tol), jnp.maximum(jnp.sqrt(tol), rounding)])
-    both = jax.vmap(residuals)(shares, jnp.stack([100 * rounding, rounding]))
+    shares = lambda loose, strict: jnp.minimum(jnp.stack([loose, strict]), 1)
+    strict_share = jnp.maximum(jnp.sqrt(tol), rounding)
+    both = jax.vmap(residuals)(
+        shares(jnp.ones_like(tol), strict_share),
+        shares(10 * strict_share * tol / tolerance.accept, strict_share),
+        shares(100 * rounding, rounding),
+    )
     kkt, strict = (jax.tree.map(lambda v, k=k: v[k], both) for k in (0, 1))
     return kkt, jnp.maximum(worst(strict), worst(kkt))
 

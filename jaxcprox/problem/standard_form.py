@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
-from ..linalg.jacobian import DenseJacobian, Jacobian
+from ..linalg.dense import DenseJacobian
+from ..linalg.jacobian import Jacobian
 from ..linalg.vectors import Rows, Scalar, Vector, clip
 from .penalty import Penalty
 
@@ -63,7 +64,11 @@ class Problem(eqx.Module):
     def gradient(self, x: Vector) -> tuple[Scalar, Vector]:
         return jax.value_and_grad(self.objective)(x)
 
-    def jacobian(self, x: Vector) -> tuple[Rows, Jacobian]:
+    def constraints_along(self, x: Vector, direction: Vector) -> tuple[Rows, Rows]:
+        """c and its derivative in one direction."""
+        return jax.jvp(self.constraints, (x,), (direction,))
+
+    def jacobian(self, x: Vector) -> Jacobian:
         parts = [self.matrix]
         if self.num_nonlinear:
             differentiate = jax.jacrev if self.num_nonlinear < x.size else jax.jacfwd
@@ -71,7 +76,7 @@ class Problem(eqx.Module):
         if self.bound_rows.size:
             parts.append(jnp.eye(x.size, dtype=x.dtype)[self.bound_rows])
         matrix = jnp.concatenate([part for part in parts if part.size] or parts)
-        return self.constraints(x), DenseJacobian(matrix)
+        return DenseJacobian(matrix)
 
     def hessian(self, x: Vector, y: Rows, emphasis: Scalar) -> Callable[[Vector], Vector]:
         """Products with the Hessian of emphasis·f + yᵀc."""
@@ -92,12 +97,14 @@ class Point(NamedTuple):
     gradient: Vector
     constraints: Rows
     jacobian: Jacobian
-    unit: Scalar
+    unit: Vector
     """The size below which an entry of x counts as small."""
     size: Vector
     """The size of each entry of x, at least `unit`."""
     row_scale: Rows
     """How much each row changes when x moves by `size`."""
+    row_stiffness: Rows
+    """The same to second order."""
     force: Scalar
     """How much f + r changes, to first order, when one entry moves by its `size`."""
     stiffness: Scalar

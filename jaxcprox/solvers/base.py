@@ -4,10 +4,28 @@ import abc
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..linalg.vectors import Flag, Rows, Scalar, Vector
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector
 from ..problem.standard_form import Point, Problem
+
+
+class Iterate(NamedTuple):
+    """An evaluated point that the KKT test has not accepted."""
+
+    point: Point
+    y: Rows
+    error: Scalar
+    """The largest KKT residual."""
+    idle: Count
+    """How many steps in a row have made no progress."""
+    live: Flag
+    """False for a member of a batch that has finished: under `vmap` it takes the step anyway."""
+
+    def budget(self, iterations: ArrayLike) -> Count:
+        """The cap for an inner loop, so that a finished member keeps no other waiting."""
+        return jnp.where(self.live, iterations, 0)
 
 
 class Work(NamedTuple):
@@ -41,5 +59,5 @@ class Solver(eqx.Module):
         """The state before the first step. `previous` is the final state of a warm start."""
 
     @abc.abstractmethod
-    def step(self, problem: Problem, point: Point, y: Rows, state: Any, error: Scalar) -> Proposal:
-        """One step from `point`, whose largest KKT residual with multipliers y is `error`."""
+    def step(self, problem: Problem, iterate: Iterate, state: Any) -> Proposal:
+        """One step."""

@@ -1,168 +1,294 @@
-"""ProxNewton."""
+"""ProxNewton: a proximal SQP step finds the manifold, and a Newton step moves along it.
 
-from typing import NamedTuple
+Each step uses one evaluation of the derivatives:
+
+1. Identify. Solve the proximal subproblem in a diagonal metric, shortened until the quadratic
+   model falls. Its answer has exact zeros, active bounds and active rows.
+2. Newton. From there, minimise the quadratic model along that manifold, within a radius.
+3. Accept. Search on an exact-penalty merit function, correcting each trial for curved rows.
+4. Adapt the metric and the radius, and turn to restoration if the rows resist.
+
+`docs/prox-newton.md` gives the reasons.
+"""
+
+from typing import Any, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 
-from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot, epsilon, generic_direction, largest, norm, ratio, tiny
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot, epsilon, largest, norm, ratio, tiny
 from ..problem.standard_form import Point, Problem
+from ..steps.arc_search import Trial, arc_search
 from ..steps.curvature import Curvature, curvature
-from ..steps.line_search import backtrack
+from ..steps.line_search import Search, backtrack
 from ..steps.manifold import Manifold
 from ..steps.merit import Merit, row_weights
+from ..steps.newton import newton_step
+from ..steps.restoration import Restoration, switch
 from ..steps.subproblem import ProxStep, Subproblem, solve_subproblem
 from ..trees import select
-from .base import Proposal, Solver, Work
-
-import os
-P = dict(grow=4., extra=2., cap=1., eta=.01, restore_beta=.03, spread=1e-8, r0=1., rgrow=3., armijo=.01, kappa=2., mufall=.3, lin=.9, exit=.1, cgd=1e-8, cgmax=.1, corr=5, debug=0, damp0=1., shrink=.4, dmin=1e-8)
-P.update(eval(f"dict({os.environ.get('P','')})"))
+from ..tune import P
+from .base import Iterate, Proposal, Solver, Work
 
 
-class _State(NamedTuple):
+class _Sizes(NamedTuple):
+    """The metric is |diag H| / step + damping / size². Zeros mean "not yet known"."""
+
     step: Scalar
     damping: Scalar
     radius: Scalar
     penalty: Scalar
+
+
+class _State(NamedTuple):
+    sizes: _Sizes
     weights: Rows
-    goal: Scalar
-    kicks: Count
+    restoration: Restoration
+
+
+class _Aim(NamedTuple):
+    """What this step minimises: the problem itself or, in restoration, ½‖weights∘violation‖²."""
+
+    emphasis: Scalar
+    weights: Rows
+    infeasibility: Scalar
+    y: Rows
+    force: Scalar
+    restoring: Flag
 
 
 class _Model(NamedTuple):
+    """A prox step d, and what the quadratic model makes of it."""
+
     sub: Subproblem
     prox: ProxStep
     bend: Vector
+    """H d."""
+    fall: Scalar
+    """The decrease of the linearised f, plus that of r."""
+    energy: Scalar
+    """‖d‖² in the metric."""
+    curvature: Scalar
+    """dᵀH d."""
+    length: Scalar
+    """The largest entry of d, relative to x."""
     iterations: Count
 
 
-class _Trial(NamedTuple):
-    x: Vector
-    decrease: Scalar
-    infeasibility: Scalar
-    evaluations: Count
-
-
 class ProxNewton(Solver):
-    dense_hessian_limit: int = eqx.field(default=128, static=True)
+    """The default method. It takes the whole problem class and converges superlinearly.
 
-    def init(self, problem: Problem, previous=None) -> _State:
+    Args:
+        initial_radius: The first limit on the Newton step, relative to the size of x.
+        radius_growth: The factor on the radius after a full step that reached it.
+        step_growth: The largest factor on the prox step size t from one step to the next.
+        step_shrink: The factor on a step that the search rejects.
+        sufficient_decrease: The share of the predicted decrease that a step must achieve.
+        row_softness: δ relative to the violation. It keeps the subproblem feasible, and lets the
+            multipliers grow by about its reciprocal in one step.
+        max_corrections: The limit on second-order corrections of each trial point.
+        max_cg_iterations: The limit on Hessian products in one Newton solve.
+        dense_hessian_limit: Up to this many variables the Hessian is formed as a matrix, its
+            diagonal enters the metric, and the Newton step is solved accurately.
+        max_rounds: With such a Hessian, how many faces one Newton step may visit.
+    """
+
+    initial_radius: float = P["r0"]
+    radius_growth: float = P["rgrow"]
+    step_growth: float = P["grow"]
+    step_shrink: float = P["shrink"]
+    sufficient_decrease: float = P["armijo"]
+    row_softness: float = P["eta"]
+    max_corrections: int = P["corr"]
+    max_cg_iterations: int = 500
+    dense_hessian_limit: int = eqx.field(default=200, static=True)
+    max_rounds: int = eqx.field(default=P["rounds"], static=True)
+
+    def init(self, problem: Problem, previous: Any = None) -> _State:
         zero = jnp.zeros((), problem.lower.dtype)
-        return _State(zero + 1, zero, zero + P["r0"], zero, jnp.zeros_like(problem.row_lower), zero, jnp.array(0))
+        sizes = _Sizes(zero + 1, zero, zero + self.initial_radius, zero)
+        if isinstance(previous, _State):
+            old = _Sizes(*(size.astype(zero.dtype) for size in previous.sizes))
+            usable = ~previous.restoration.on & jnp.isfinite(old.step * old.damping)
+            sizes = select(usable, sizes._replace(step=old.step, damping=old.damping), sizes)
+        return _State(sizes, jnp.zeros_like(problem.row_lower), Restoration(zero, jnp.array(0)))
 
-    def step(self, problem: Problem, point: Point, y: Rows, state: _State, error: Scalar) -> Proposal:
-        x, c = point.x, point.constraints
-        eps = epsilon(x)
-        dense = x.size <= self.dense_hessian_limit
+    def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
+        # Before the loop calls it a stall, forget step sizes and multipliers that may be the cause.
+        afresh = (iterate.idle == P["restart"]) & ~state.restoration.on
+        state = select(afresh, self.init(problem)._replace(restoration=state.restoration), state)
+        iterate = iterate._replace(y=jnp.where(afresh, 0, iterate.y))
+        point, sizes, n = iterate.point, state.sizes, iterate.point.x.size
+        dense = n <= self.dense_hessian_limit
         if not dense:
-            point = point._replace(size=jnp.full_like(x, largest(point.size)))
-        restoring = state.goal > 0
-        weights = jnp.where(restoring, state.weights, row_weights(problem, point, state.weights))
-        violation = weights * problem.violation(c)
-        infeasibility = norm(violation)
-        emphasis = jnp.where(restoring, tiny(x) ** 0.5, 1).astype(x.dtype)
-        y = jnp.where(restoring, weights * violation, y)
-        force = jnp.where(point.force > 0, point.force, jnp.where(point.stiffness > 0, point.stiffness, 1))
-        force = jnp.where(restoring, infeasibility, force)
-        hessian = curvature(problem, x, y, emphasis, dense)
+            # With no diagonal to correct it, a metric that follows |x| only slows CG down.
+            point = point._replace(size=jnp.full_like(point.x, largest(point.size)))
+        aim = _aim(problem, point, iterate.y, state)
+        hessian = curvature(problem, point.x, aim.y, aim.emphasis, dense)
+        sizes = sizes._replace(damping=_damping(problem, point, aim, hessian, sizes))
+        longest = P["longest"] * jnp.maximum(sizes.radius, 1)
 
-        damping = jnp.where(state.damping > 0, state.damping, P["damp0"] * force)
-        damping = jnp.maximum(damping, P["dmin"] * force)
-        stiff = hessian.diagonal / state.step
+        found = self._identify(problem, point, aim, hessian, sizes, longest, iterate)
+        model = found.trial
+        manifold = Manifold(problem, point, model.sub, model.prox)
+        newton = newton_step(
+            manifold,
+            hessian.mv,
+            model.bend,
+            radius=sizes.radius,
+            rtol=epsilon(point.x) ** 0.5 if dense else jnp.clip(iterate.error**0.5, 1e-4, P["cgmax"]),
+            max_iterations=iterate.budget(jnp.minimum(3 * n + 5, self.max_cg_iterations)),
+            max_rounds=self.max_rounds if dense else 1,
+        )
+
+        merit = Merit(aim.emphasis, _penalty(aim, model.prox.y, sizes.penalty), aim.weights)
+        linearised = point.constraints + point.jacobian.mv(model.prox.z - point.x)
+        left = merit.infeasibility(problem, linearised)
+        gain = model.fall + merit.penalty * (aim.infeasibility - left)
+        reach = jnp.minimum(1, ratio(longest, model.length))
+        search = arc_search(
+            manifold,
+            newton,
+            merit,
+            predicted=jnp.maximum(gain - jnp.maximum(model.curvature, 0) / 2, 0),
+            reach=reach,
+            restoring=aim.restoring,
+            sufficient_decrease=self.sufficient_decrease,
+            step_shrink=self.step_shrink,
+            max_corrections=iterate.budget(self.max_corrections),
+            max_trials=iterate.budget(30),
+        )
+        trial, p = search.trial, manifold.tangent(newton.shift)
+        x = jnp.where(search.accepted, trial.x, point.x)
+        y = iterate.y
         if problem.num_rows:
-            damping = jnp.maximum(damping, P["spread"] * largest(stiff * point.size**2))
-        metric = problem.penalty.level(stiff + damping / point.size**2)
-        softness = P["eta"] * infeasibility / jnp.maximum(state.penalty, jnp.maximum(force, largest(metric * point.size**2) * infeasibility))
-        softness = jnp.where(restoring, 1, softness) / weights**2
+            bend = trial.prox_share * (model.bend + search.length * hessian.mv(p))
+            y = manifold.multipliers(newton.face, bend)
+        progressed = search.accepted & (trial.decrease > merit.noise(point))
 
-        def identify(length: Scalar, last: _Model):
+        step, damping = self._next_metric(sizes, aim, found, trial.prox_share / reach, dense)
+        radius = self._next_radius(sizes.radius, search, norm(p / point.size), newton.at_radius | (reach < 1))
+        state = _State(_Sizes(step, damping, radius, jnp.where(aim.restoring, sizes.penalty, merit.penalty)), aim.weights, state.restoration)
+        if P["debug"]:
+            import jax
+            jax.debug.print("F {:.10e} inf {:.1e} lin {:.1e} err {:.1e} R{:d} mu {:.1e} t {:.1e} damp {:.1e} rad {:.1e} | d {:.1e} p {:.1e} len {:.1e} beta {:.1e} pred {:.1e} dec {:.1e} ssn {} cg {} free {} act {} |x| {:.1e} F/S {:.0e} {:.0e}", point.objective, aim.infeasibility, left, iterate.error, aim.restoring.astype(int), merit.penalty, sizes.step, sizes.damping, sizes.radius, model.length, norm(p / point.size), search.length, trial.prox_share, gain, trial.decrease, model.iterations, newton.iterations, manifold.free.sum(), model.prox.active.sum(), largest(x), point.force, point.stiffness)
+        if problem.num_rows:
+            after = jnp.where(search.accepted, trial.infeasibility, aim.infeasibility)
+            inconsistent = jnp.minimum(left, after) > P["lin"] * aim.infeasibility
+            inconsistent &= merit.penalty > P["patient"] * aim.force
+            cut_short = trial.prox_share < jnp.minimum(reach, P["restore_beta"])
+            resisting = (inconsistent | cut_short) & (after > epsilon(x) ** 0.5)
+            turn = switch(
+                problem,
+                point,
+                state.restoration,
+                x,
+                before=aim.infeasibility,
+                after=after,
+                struggling=resisting | ~search.accepted,
+            )
+            sizes = select(turn.changed, self.init(problem).sizes._replace(penalty=state.sizes.penalty), state.sizes)
+            state, x = _State(sizes, jnp.where(turn.changed & turn.settled, 0, aim.weights), turn.restoration), turn.x
+            progressed = (progressed & ~turn.settled) | turn.changed
+            y = jnp.where(aim.restoring, jnp.where(turn.restoration.on, aim.y, 0), y)
+
+        work = Work(
+            function_evaluations=search.trials,
+            constraint_evaluations=trial.evaluations,
+            hessian_products=n if dense else found.trials + newton.iterations + min(problem.num_rows, 1),
+            subproblem_iterations=model.iterations,
+            cg_iterations=newton.iterations,
+        )
+        return Proposal(x, y, state, progressed, work)
+
+    def _identify(
+        self,
+        problem: Problem,
+        point: Point,
+        aim: _Aim,
+        hessian: Curvature,
+        sizes: _Sizes,
+        longest: Scalar,
+        iterate: Iterate,
+    ) -> Search[_Model]:
+        """Take the prox step, and shorten it until the model falls and trusts its length."""
+        x, y = point.x, aim.y
+        metric = problem.penalty.level(hessian.diagonal / sizes.step + sizes.damping / point.size**2)
+        # The size of multipliers that would remove the violation in this metric.
+        pull = jnp.maximum(aim.force, largest(metric * point.size**2) * aim.infeasibility)
+        softness = self.row_softness * aim.infeasibility / jnp.minimum(jnp.maximum(sizes.penalty, pull), P["mucap"] * aim.force)
+        softness = jnp.where(aim.restoring, 1, softness) / aim.weights**2
+        gradient, centre = aim.emphasis * point.gradient, jnp.where(aim.restoring, 0, y)
+        penalty = problem.penalty.value(x)
+
+        def attempt(length: Scalar, last: _Model) -> tuple[_Model, Flag, Scalar]:
             t = length / metric
-            sub = Subproblem(emphasis * point.gradient, t, emphasis * t, softness, jnp.where(restoring, 0, y))
-            prox = solve_subproblem(problem, point, sub, last.prox.y)
+            sub = Subproblem(gradient, t, aim.emphasis * t, softness, centre)
+            prox = solve_subproblem(problem, point, sub, last.prox.y, max_iterations=iterate.budget(50))
             d = prox.z - x
             bend = hessian.mv(d)
-            excess = ratio(dot(d, bend), dot(d, d / t))
-            return _Model(sub, prox, bend, last.iterations + prox.iterations), ~(excess > 1.8), jnp.clip(1 / excess, 1e-4, 1)
+            fall = aim.emphasis * (penalty - problem.penalty.value(prox.z)) - dot(gradient, d)
+            measures = fall, dot(d, d / t), dot(d, bend), largest(d / point.size)
+            model = _Model(sub, prox, bend, *measures, last.iterations + prox.iterations)
+            # A smaller t does not shorten a step that is long because the rows are far away.
+            too_long = jnp.where(fall > model.energy / 2, 2 * model.length / longest, 0)
+            excess = jnp.maximum(ratio(model.curvature, model.energy), too_long)
+            return model, ~(excess > 1.8) | ~iterate.live, jnp.clip(1 / excess, 1e-4, 1)
 
-        blank = _Model(Subproblem(x, x, x, y, y), ProxStep(x, x, y, y > 0, y, y, jnp.array(0)), x, jnp.array(0))
-        found = backtrack(identify, blank, jnp.ones_like(force), max_trials=8)
-        sub, prox, bend, inner = found.trial
-        d = prox.z - x
-        d_length = largest(d / point.size)
-        manifold = Manifold(problem, point, sub, prox)
-        newton = manifold.newton(
-            hessian.mv, bend, radius=state.radius,
-            rtol=P["cgd"] if dense else jnp.clip(jnp.sqrt(error), 1e-4, P["cgmax"]),
-            max_iterations=min(3 * x.size + 5, 500),
-        )
-        p_length = norm(newton.step / point.size)
+        one, zero = jnp.ones_like(penalty), jnp.array(0)
+        blank = Subproblem(x, x, x, y, y), ProxStep(x, x, y, y > 0, y, zero)
+        return backtrack(attempt, _Model(*blank, x, one, one, one, one, zero), one, max_trials=8)
 
-        c_d = point.jacobian.mv(d)
-        c_p = jnp.where(prox.active, point.jacobian.mv(newton.step), 0)
-        needed = 1.5 * norm(prox.y / weights)
-        penalty = jnp.where(restoring, infeasibility, jnp.maximum(needed, P["mufall"] * state.penalty))
-        merit = Merit(emphasis, penalty, weights)
-        linear = merit.infeasibility(problem, c + c_d)
-        change = dot(point.gradient, d) + problem.penalty.value(prox.z) - problem.penalty.value(x)
-        predicted = -emphasis * change + penalty * (infeasibility - linear) - jnp.maximum(dot(d, bend), 0) / 2
-        predicted = jnp.maximum(predicted, 0)
-        noise = merit.noise(point)
-        noise = noise + jnp.where(predicted < 10 * eps * emphasis * point.stiffness, eps * emphasis * point.stiffness, 0)
-        lead = jnp.maximum(1, P["kappa"] * ratio(p_length, norm(d / point.size)))
-        reach = jnp.minimum(1, ratio(jnp.maximum(state.radius, 1) * 2, d_length))
-        share = lambda length: jnp.minimum(reach, lead * length)
+    def _next_metric(
+        self, sizes: _Sizes, aim: _Aim, found: Search[_Model], taken: Scalar, dense: bool
+    ) -> tuple[Scalar, Scalar]:
+        """Follow the curvature along the prox step, or shrink if only a share of it was `taken`."""
+        model = found.trial
+        downhill = aim.restoring | (model.fall > model.energy / 4)
+        shrink = jnp.where(downhill, jnp.maximum(taken, 0.1), 1)
+        follow = jnp.clip(ratio(model.energy, model.curvature), 0.5, self.step_growth)
+        moved = model.length > 100 * epsilon(taken)
+        growth = found.length * jnp.where(moved, jnp.where(taken < 1, shrink, follow), 1)
+        # The diagonal takes over from the damping as long as steps succeed.
+        fading = jnp.where(moved & (taken == 1) & dense, growth * P["extra"], growth)
+        return jnp.clip(sizes.step * growth, 1e-4, 1e8), sizes.damping / fading
 
-        def attempt(length: Scalar, last: _Trial):
-            beta = share(length)
-            alpha = length * beta
-            target = c + beta * c_d + alpha * c_p
-            new = manifold.restore(alpha * newton.shift, (1 - beta) * d, target, max_corrections=P["corr"])
-            objective = problem.objective(new.x) + problem.penalty.value(new.x)
-            decrease = merit.decrease(problem, point, objective, new.constraints)
-            reached = merit.infeasibility(problem, new.constraints)
-            ok = (decrease >= P["armijo"] * beta * predicted - noise) & (reached <= jnp.maximum(P["cap"], infeasibility)) & jnp.isfinite(decrease)
-            shrink = jnp.where(length < 0.01, 0.1, P["shrink"]).astype(x.dtype)
-            return _Trial(new.x, decrease, reached, last.evaluations + new.evaluations), ok, shrink
+    def _next_radius(self, radius: Scalar, search: Search[Trial], length: Scalar, bound: Flag) -> Scalar:
+        grown = jnp.where(bound, self.radius_growth * radius, radius)
+        shrunk = jnp.clip(search.length * length, radius / 10, radius)
+        return jnp.clip(jnp.where(search.length == 1, grown, shrunk), epsilon(radius) ** 0.5, 1e3)
 
-        search = backtrack(attempt, _Trial(x, 0 * force, infeasibility, jnp.array(0)), jnp.ones_like(force), max_trials=30)
-        trial, length = search.trial, search.length
-        beta = share(length)
-        new_x = jnp.where(search.accepted, trial.x, x)
-        new_y = manifold.multipliers(beta * bend + length * beta * hessian.mv(newton.step))
-        progressed = search.accepted & (trial.decrease > noise)
 
-        full = length == 1
-        radius = jnp.where(full, jnp.where(newton.at_radius, P["rgrow"] * state.radius, state.radius), jnp.maximum(length * p_length, state.radius / 10))
-        radius = jnp.where(full, radius, jnp.minimum(radius, state.radius))
-        radius = jnp.clip(radius, eps**0.5, 1e3)
-        slack = ratio(dot(d, d / sub.step), dot(d, bend))
-        growth = jnp.where(beta < 1, jnp.maximum(beta, 0.1), jnp.clip(slack, 0.5, P["grow"]))
-        significant = d_length > 100 * eps
-        growth = jnp.where(significant, growth, 1) * found.length
-        new_state = _State(
-            step=jnp.clip(state.step * growth, 1e-4, 1e8),
-            damping=damping / growth / jnp.where((beta == 1) & significant & dense, P["extra"], 1),
-            radius=radius, penalty=penalty, weights=weights, goal=state.goal, kicks=state.kicks,
-        )
+def _aim(problem: Problem, point: Point, y: Rows, state: _State) -> _Aim:
+    restoring = state.restoration.on & (problem.num_rows > 0)
+    weights = jnp.where(restoring & (state.weights > 0), state.weights, row_weights(problem, point, state.weights))
+    violation = weights * problem.violation(point.constraints)
+    force = jnp.where(point.force > 0, point.force, jnp.where(point.stiffness > 0, point.stiffness, 1))
+    return _Aim(
+        # Not zero, so that an infinite weight or an indicator in r still holds.
+        emphasis=jnp.where(restoring, tiny(force) ** 0.5, jnp.ones_like(force)),
+        weights=weights,
+        infeasibility=norm(violation),
+        y=jnp.where(restoring, weights * violation, y),
+        force=jnp.where(restoring, jnp.maximum(norm(violation), epsilon(force)), force),
+        restoring=restoring,
+    )
 
-        if problem.num_rows:
-            now = jnp.where(search.accepted, trial.infeasibility, infeasibility)
-            violated = now > 1e3 * eps
-            blocked = (linear > P["lin"] * infeasibility) & (now > P["lin"] * infeasibility) & (infeasibility > eps**.5)
-            enter = ~restoring & violated & (blocked | ((beta < P["restore_beta"] * reach) & (now > eps**.5)) | ~search.accepted)
-            leave = restoring & ((now <= state.goal) | ~violated)
-            settled = restoring & ~leave & (now > (1 - 1e-9) * infeasibility)
-            progressed = (progressed & ~settled) | enter | leave
-            kick = settled & (state.kicks < 3) & (problem.num_nonlinear > 0)
-            kicked = problem.confine(x + 0.01 * 10.0 ** state.kicks.astype(x.dtype) * point.size * jnp.roll(generic_direction(x), state.kicks) * jnp.where(x == problem.confine(x + 1e-3 * point.size * jnp.roll(generic_direction(x), state.kicks)), -1, 1))
-            fresh = self.init(problem)._replace(weights=weights, goal=jnp.where(leave, 0, jnp.where(enter, P["exit"] * now, state.goal)), kicks=state.kicks + kick)
-            new_state = select(enter | leave | kick, fresh, new_state)
-            new_x = jnp.where(kick, kicked, new_x)
-            progressed = progressed | kick
-            new_y = jnp.where(restoring, jnp.where(leave, 0, y), new_y)
-        if P["debug"]:
-            jax.debug.print("F {:.10e} inf {:.1e} lin {:.1e} err {:.1e} R{:d} mu {:.1e} t {:.1e} damp {:.1e} rad {:.1e} | d {:.1e} p {:.1e} len {:.1e} beta {:.1e} pred {:.1e} dec {:.1e} ssn {} cg {} free {} act {} |x| {:.1e} F/S {:.0e} {:.0e}", point.objective, infeasibility, linear, error, restoring.astype(int), penalty, state.step, damping, state.radius, d_length, p_length, length, beta, predicted, trial.decrease, inner, newton.iterations, manifold.free.sum(), prox.active.sum(), largest(x), point.force, point.stiffness)
-        work = Work(search.trials, trial.evaluations, x.size if dense else found.trials + newton.iterations + 1, inner, newton.iterations)
-        return Proposal(new_x, new_y, new_state, progressed, work)
+
+def _damping(problem: Problem, point: Point, aim: _Aim, hessian: Curvature, sizes: _Sizes) -> Scalar:
+    """The last damping, kept where rounding in the prox and in the Gram matrix does no harm."""
+    least = epsilon(point.x) ** 0.5
+    damping = jnp.where(sizes.damping > 0, sizes.damping, P["damp0"] * aim.force)
+    most = P["dmax"] * (aim.force + aim.emphasis * point.stiffness)
+    damping = jnp.clip(damping, P["dmin"] * least * aim.force, most)
+    if problem.num_rows:
+        stiffest = largest(hessian.diagonal * point.size**2) / sizes.step
+        damping = jnp.maximum(damping, P["spread"] * least * stiffest)
+    return damping
+
+
+def _penalty(aim: _Aim, y: Rows, last: Scalar) -> Scalar:
+    """Large enough for the prox step to descend. It falls as well as rises."""
+    needed = 1.5 * norm(y / aim.weights)
+    penalty = jnp.clip(P["mufall"] * last, needed, 100 * (needed + aim.force))
+    return jnp.where(aim.restoring, aim.infeasibility, penalty)

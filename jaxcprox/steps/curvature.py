@@ -6,7 +6,7 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from ..linalg.vectors import Rows, Scalar, Vector
+from ..linalg.vectors import Rows, Scalar, Vector, finite
 from ..problem.standard_form import Problem
 
 
@@ -14,14 +14,12 @@ class Curvature(NamedTuple):
     mv: Callable[[Vector], Vector]
     diagonal: Vector
     """The sizes of the diagonal entries, or zeros where they are not known."""
-    dense: bool
 
 
 def curvature(problem: Problem, x: Vector, y: Rows, emphasis: Scalar, dense: bool) -> Curvature:
     """The Hessian of emphasis·f + yᵀc, with zeros for entries that are not finite."""
     product = problem.hessian(x, y, emphasis)
-    finite = lambda v: jnp.where(jnp.isfinite(v), v, 0)
     if not dense:
-        return Curvature(lambda v: finite(product(v)), jnp.zeros_like(x), dense)
+        return Curvature(lambda v: finite(product(v)), jnp.zeros_like(x))
     matrix = finite(jax.vmap(product)(jnp.eye(x.size, dtype=x.dtype)))
-    return Curvature(lambda v: matrix @ v, jnp.abs(jnp.diagonal(matrix)), dense)
+    return Curvature(lambda v: matrix @ v, jnp.abs(jnp.diagonal(matrix)))

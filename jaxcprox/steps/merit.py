@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..linalg.vectors import Rows, Scalar, epsilon, norm, tiny
+from ..tune import P
 from ..problem.standard_form import Point, Problem
 
 
@@ -31,11 +32,12 @@ class Merit(NamedTuple):
 
 def row_weights(problem: Problem, point: Point, weights: Rows) -> Rows:
     """Reciprocal row scales. A weight moves only when far off, so that the merit settles."""
-    scale = jnp.maximum(point.row_scale, jnp.abs(problem.violation(point.constraints)))
+    scale = jnp.maximum(point.row_scale, P["wc"] * point.row_stiffness)
+    scale = jnp.maximum(scale, P["wv"] * jnp.abs(problem.violation(point.constraints)))
     known = scale > tiny(scale)
     wanted = 1 / jnp.where(known, scale, 1)
-    kept = jnp.where(known, jnp.clip(weights, wanted / BAND, BAND * wanted), weights)
+    kept = jnp.where(known, jnp.clip(weights, wanted / P["band"], P["band"] * wanted), weights)
     return jnp.where(weights > 0, kept, wanted)
 
 
-BAND = 10.0
+

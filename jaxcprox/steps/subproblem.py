@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ..linalg.vectors import Count, Flag, Rows, Vector, clip, dot, epsilon, largest, ratio, tiny
 from ..problem.standard_form import Point, Problem
+from ..tune import P
 from .line_search import concave_maximum
 
 
@@ -42,8 +43,6 @@ class ProxStep(NamedTuple):
     """The rows whose slack is at a limit."""
     softness: Rows
     """δ, raised to what rounding allows."""
-    residual: Rows
-    """δ∘(y − y⁰): what the step leaves of the linearised violation."""
     iterations: Count
 
 
@@ -53,6 +52,19 @@ class _Dual(NamedTuple):
     slack_argument: Rows
     done: Flag
     iterations: Count
+
+
+def _least_softness(point: Point, gram_diagonal: Rows) -> Rows:
+    """The δ at which rounding in dependent rows gives multipliers well below the real ones.
+
+    A row whose gradient vanishes is softened by its curvature, which bounds its multiplier.
+    """
+    rounding = 100 * epsilon(gram_diagonal)
+    against_force = lambda scale: ratio(scale**2, point.force + tiny(scale) ** 0.5)
+    least = jnp.clip(against_force(point.row_scale), rounding**0.6 * gram_diagonal, gram_diagonal)
+    curved = ratio((P["sfl"] * point.row_stiffness) ** 2, point.force + point.stiffness)
+    curved = jnp.where(point.row_scale < 1e-3 * point.row_stiffness, curved, 0)
+    return rounding * jnp.maximum(least, jnp.where(point.force > 0, curved, 0)) + tiny(least)
 
 
 def solve_subproblem(
@@ -69,13 +81,13 @@ def solve_subproblem(
     prox = lambda v: problem.prox(v, sub.prox_step)
     argument = x - sub.step * (sub.gradient + jacobian.rmv(y))
     if problem.num_rows == 0:
-        return ProxStep(prox(argument), argument, y, y > 0, y, y, jnp.array(0))
+        return ProxStep(prox(argument), argument, y, y > 0, y, jnp.array(0))
 
     limit = lambda s: clip(s, problem.row_lower, problem.row_upper)
     is_free = lambda s: (problem.row_lower < s) & (s < problem.row_upper)
     gram_diagonal = jacobian.row_norms(jnp.sqrt(sub.step)) ** 2
-    softness = jnp.maximum(sub.softness, 100 * epsilon(x) * gram_diagonal + tiny(x))
-    slack_step = SLACK * gram_diagonal + softness
+    softness = jnp.maximum(sub.softness, _least_softness(point, gram_diagonal))
+    slack_step = P["slack"] * gram_diagonal + softness
 
     def iterate(dual: _Dual) -> _Dual:
         z, tangent = jax.linearize(prox, dual.argument)
@@ -88,7 +100,9 @@ def solve_subproblem(
 
         def newton() -> _Dual:
             shift = softness + jnp.where(is_free(dual.slack_argument), slack_step, 0)
-            gram = jacobian.gram(lambda v: tangent(sub.step * v), shift, jnp.ones(y.shape, bool))
+            weigh = lambda v: tangent(sub.step * v)
+            weights = tangent(sub.step) if problem.penalty.separable else weigh
+            gram = jacobian.gram(weights, shift, jnp.ones(y.shape, bool))
             dy = gram.solve(ascent)
             pull = jacobian.rmv(dy)
             first_slope = dot(dy, ascent)
@@ -118,9 +132,8 @@ def solve_subproblem(
         y=dual.y,
         active=~is_free(dual.slack_argument),
         softness=softness,
-        residual=softness * (dual.y - sub.centre),
         iterations=dual.iterations,
     )
 
 
-SLACK = 10.0
+

@@ -1,0 +1,113 @@
+"""A Jacobian held as a matrix, with Gram systems solved by Cholesky's method."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .jacobian import Gram, Jacobian
+from .vectors import Flag, Rows, Vector, epsilon
+
+_PACK_FROM = 2**14
+"""The number of entries from which it pays to gather the columns in use."""
+_PACK_SHARE = 4
+"""The buffer for them holds one column in this many."""
+
+
+class _Packed(NamedTuple):
+    """The columns in use, moved to the front of a buffer: work follows a sparse support."""
+
+    fits: Flag
+    columns: Float[Array, "m capacity"]
+    source: Int[Array, " capacity"]
+    """Each packed column's place in the matrix, or n for padding."""
+    place: Int[Array, " n"]
+    """Each column's place in the buffer."""
+
+    def gather(self, v: Array) -> Array:
+        return v.at[..., self.source].get(mode="fill", fill_value=0)
+
+
+def _pack(matrix: Float[Array, "m n"], used: Bool[Array, " n"]) -> _Packed:
+    n = used.size
+    capacity = n // _PACK_SHARE
+    place = jnp.cumsum(used.astype(jnp.int32), dtype=jnp.int32) - 1
+    source = jnp.full(capacity, n, jnp.int32)
+    source = source.at[jnp.where(used, place, capacity)].set(
+        jnp.arange(n, dtype=jnp.int32), mode="drop"
+    )
+    columns = matrix.at[:, source].get(mode="clip")
+    return _Packed(place[-1] < capacity, columns, source, place)
+
+
+class CholeskyGram(Gram):
+    factor: Float[Array, "m m"]
+    rows: Bool[Array, " m"]
+    packed: _Packed | None
+
+    def solve(self, rhs: Rows) -> Rows:
+        if rhs.size == 0:
+            return rhs
+        return jax.scipy.linalg.cho_solve((self.factor, True), jnp.where(self.rows, rhs, 0))
+
+    def mv(self, jacobian: Jacobian, v: Vector) -> Rows:
+        if (packed := self.packed) is None:
+            return jacobian.mv(v)
+        short = lambda: packed.columns @ packed.gather(v)
+        return jax.lax.cond(packed.fits, short, lambda: jacobian.mv(v))
+
+    def rmv(self, jacobian: Jacobian, u: Rows) -> Vector:
+        if (packed := self.packed) is None:
+            return jacobian.rmv(u)
+        short = lambda: (u @ packed.columns).at[packed.place].get(mode="clip")
+        return jax.lax.cond(packed.fits, short, lambda: jacobian.rmv(u))
+
+
+class DenseJacobian(Jacobian):
+    matrix: Float[Array, "m n"]
+
+    def mv(self, v: Vector) -> Rows:
+        return self.matrix @ v
+
+    def rmv(self, u: Rows) -> Vector:
+        return u @ self.matrix
+
+    def row_norms(self, scale: Vector) -> Rows:
+        return jnp.sqrt(self.matrix**2 @ scale**2)
+
+    @property
+    def _packs(self) -> bool:
+        m, n = self.matrix.shape
+        return m * n >= _PACK_FROM and n >= _PACK_SHARE * m
+
+    def gram(
+        self,
+        weigh: Callable[[Vector], Vector] | Vector,
+        shift: Rows,
+        rows: Bool[Array, " m"],
+    ) -> Gram:
+        matrix, packed = self.matrix, None
+        if callable(weigh):
+            gram = jnp.inner(jax.vmap(weigh)(matrix), matrix)
+        elif self._packs:
+            packed = _pack(matrix, weigh != 0)
+            short = lambda: jnp.inner(packed.columns * packed.gather(weigh), packed.columns)
+            gram = jax.lax.cond(packed.fits, short, lambda: jnp.inner(matrix * weigh, matrix))
+        else:
+            gram = jnp.inner(matrix * weigh, matrix)
+        # Dependent rows leave pivots of the size of the rounding error, of either sign.
+        jitter = (8 + shift.size) * epsilon(gram)
+        diagonal = jnp.where(rows, (1 + jitter) * gram + shift, 1)
+        gram = jnp.where(rows[:, None] & rows, gram, 0)
+        gram = jnp.where(jnp.eye(shift.size, dtype=bool), diagonal, gram)
+        return CholeskyGram(jax.lax.linalg.cholesky(gram, symmetrize_input=False), rows, packed)
+
+    def blank_gram(self, diagonal: bool) -> Gram:
+        m, n = self.matrix.shape
+        packed = None
+        if diagonal and self._packs:
+            shapes = jax.eval_shape(_pack, self.matrix, jnp.zeros(n, bool))
+            packed = jax.tree.map(jnp.zeros_like, shapes)
+        return CholeskyGram(jnp.zeros((m, m), self.matrix.dtype), jnp.zeros(m, bool), packed)

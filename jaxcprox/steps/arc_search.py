@@ -1,0 +1,80 @@
+"""A search on the merit function, along an arc from x through a prox step and a Newton step."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..linalg.vectors import Count, Flag, Scalar, Vector, epsilon, largest, norm, ratio
+from ..tune import P
+from .correction import corrected_point
+from .line_search import Search, backtrack
+from .manifold import Manifold
+from .merit import Merit
+from .newton import NewtonStep
+
+
+class Trial(NamedTuple):
+    x: Vector
+    prox_share: Scalar
+    decrease: Scalar
+    infeasibility: Scalar
+    evaluations: Count
+
+
+def arc_search(
+    manifold: Manifold,
+    newton: NewtonStep,
+    merit: Merit,
+    *,
+    predicted: Scalar,
+    reach: Scalar,
+    restoring: Flag,
+    sufficient_decrease: ArrayLike,
+    step_shrink: ArrayLike,
+    max_corrections: ArrayLike,
+    max_trials: ArrayLike,
+) -> Search[Trial]:
+    """Backtrack on x + β·d + length·β·p, for the prox step d and the Newton step p.
+
+    β stays at `reach` until p has shrunk to the size of d, so most trials keep d's zeros. Beyond
+    that the arc is tangent to d, which descends. `predicted` is the decrease that d promises.
+    """
+    problem, point, prox = manifold.problem, manifold.point, manifold.prox
+    d, p = prox.z - point.x, manifold.tangent(newton.shift)
+    change_d, change_p = point.jacobian.mv(d), point.jacobian.mv(p)
+    lead = jnp.maximum(1, P["kappa"] * ratio(norm(p / point.size), norm(d / point.size)))
+    # Far from feasible the penalty may be too small to stop a dive of the objective.
+    ceiling = jnp.maximum(P["cap"], merit.infeasibility(problem, point.constraints))
+    # Near a minimum, f may be the difference of terms as large as its stiffness. A step that is
+    # too short to leave the quadratic model is forgiven their rounding error.
+    cancellation = epsilon(d) * merit.emphasis * point.stiffness
+
+    def attempt(length: Scalar, last: Trial) -> tuple[Trial, Flag, Scalar]:
+        share = reach * jnp.minimum(1, lead * length)
+        base = point.constraints + share * change_d
+        held = lambda free: jnp.where(newton.face.rows, base + length * share * change_p, free)
+        new = corrected_point(
+            manifold,
+            newton.face,
+            length * share * newton.shift,
+            (1 - share) * d,
+            (held(jnp.minimum(problem.row_lower, base)), held(jnp.maximum(problem.row_upper, base))),
+            # Restoration's rows are soft, and would leave most of a correction undone.
+            refactor=restoring,
+            softness=jnp.where(restoring, P["rsoft"] * prox.softness, prox.softness),
+            rtol=P["ctol"],
+            max_corrections=max_corrections,
+        )
+        objective = problem.objective(new.x) + problem.penalty.value(new.x)
+        decrease = merit.decrease(problem, point, objective, new.constraints)
+        infeasibility = merit.infeasibility(problem, new.constraints)
+        short = largest((new.x - point.x) / point.size) < epsilon(d) ** (1 / 3)
+        allowance = merit.noise(point) + jnp.where(short, cancellation, 0)
+        enough = decrease >= sufficient_decrease * share * predicted - allowance
+        accepted = enough & (infeasibility <= ceiling) & ~jnp.isnan(decrease)
+        trial = Trial(new.x, share, decrease, infeasibility, last.evaluations + new.evaluations)
+        return trial, accepted, jnp.where(length < 0.01, 0.1, step_shrink).astype(length.dtype)
+
+    first = Trial(point.x, reach, reach, reach, jnp.array(0))
+    return backtrack(attempt, first, jnp.ones_like(reach), max_trials=max_trials)

@@ -1,0 +1,75 @@
+"""Second-order corrections: the way back to curved constraints after a step along a manifold."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, clip, epsilon, largest, ratio
+from .manifold import Face, Manifold
+
+
+class Corrected(NamedTuple):
+    x: Vector
+    constraints: Rows
+    evaluations: Count
+
+
+class _State(NamedTuple):
+    best: Corrected
+    error: Scalar
+    shift: Vector
+    face: Face
+    done: Flag
+
+
+def corrected_point(
+    manifold: Manifold,
+    face: Face,
+    shift: Vector,
+    retreat: Vector,
+    window: tuple[Rows, Rows],
+    *,
+    refactor: Flag,
+    softness: Rows,
+    rtol: float,
+    max_corrections: ArrayLike,
+) -> Corrected:
+    """Move from z by `shift`, less `retreat`, and bring the rows into `window`.
+
+    The corrections are Gauss-Newton steps on the coordinates that are still free, so zeros stay
+    zeros. A row that leaves its window joins the active ones. The point of least error is kept.
+    """
+    problem, point = manifold.problem, manifold.point
+    if problem.num_rows == 0:
+        x = problem.confine(manifold.stop(manifold.target(shift)) - retreat)
+        return Corrected(x, point.constraints, jnp.array(0))
+
+    def correct(state: _State) -> _State:
+        target = manifold.target(state.shift)
+        stopped = manifold.stop(target)
+        x = problem.confine(stopped - retreat)
+        c = problem.constraints(x)
+        miss = c - clip(c, *window)
+        error = largest(ratio(miss, point.row_scale))
+        first, count = state.best.evaluations == 0, state.best.evaluations + 1
+        better = first | (error < state.error)
+        keep = lambda new, old: jnp.where(better, new, old)
+        best = Corrected(keep(x, state.best.x), keep(c, state.best.constraints), count)
+
+        free, rows = state.face.free & (stopped == target), state.face.rows | (miss != 0)
+        changed = jnp.any(jnp.concatenate([free != state.face.free, rows != state.face.rows]))
+        small = error <= rtol * largest((x - point.x) / point.size) ** 2 + epsilon(x)
+        slow = ~(error < 0.9 * state.error) & ~changed
+        done = small | slow | (count > max_corrections) | ~jnp.isfinite(error)
+        stale = (changed | (first & refactor)) & ~done
+        face = jax.lax.cond(stale, lambda: manifold.face(free, rows, softness), lambda: state.face)
+        pull = manifold.sub.step * face.gram.rmv(point.jacobian, face.gram.solve(miss))
+        shift = state.shift - jnp.where(free, pull, 0)
+        return _State(best, keep(error, state.error), shift, face, done)
+
+    unknown = jnp.full((), jnp.inf, shift.dtype)
+    start = Corrected(point.x, point.constraints, jnp.array(0))
+    state = _State(start, unknown, shift, face, jnp.array(False))
+    return jax.lax.while_loop(lambda state: ~state.done, correct, state).best

@@ -1,0 +1,128 @@
+"""The Newton step along a manifold, by projected CG with an active-set loop around it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ..linalg.cg import CGResult, truncated_cg
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, clip, dot, epsilon, norm
+from .manifold import Face, Manifold
+
+
+class NewtonStep(NamedTuple):
+    shift: Vector
+    """The move in the argument of the prox."""
+    face: Face
+    at_radius: Flag
+    iterations: Count
+    rounds: Count
+
+
+class _Move(NamedTuple):
+    shift: Vector
+    elastic: Rows
+    """A row may give way by δ·elastic at the cost ½δ·elastic², as in the subproblem."""
+
+
+class _Round(NamedTuple):
+    move: _Move
+    face: Face
+    at_radius: Flag
+    done: Flag
+    iterations: Count
+    rounds: Count
+
+
+def newton_step(
+    manifold: Manifold,
+    hessian: Callable[[Vector], Vector],
+    bend: Vector,
+    *,
+    radius: Scalar,
+    rtol: ArrayLike,
+    max_iterations: ArrayLike,
+    max_rounds: int,
+) -> NewtonStep:
+    """Minimise the quadratic model along the manifold from z, where H(z − x) = `bend`.
+
+    While rounds remain, a step that meets a kink, a bound or an inactive row stops there and goes
+    on along the smaller face. The last round's step may cross them.
+    """
+    problem, point, prox, t = manifold.problem, manifold.point, manifold.prox, manifold.sub.step
+    jacobian, softness, tangent = point.jacobian, prox.softness, manifold.tangent
+    coordinates = lambda move: tangent(move.shift) / point.size
+
+    def minimise(face: Face, start: _Move) -> CGResult[_Move]:
+        """CG from `start`, preconditioned by the prox's steps."""
+        on_face = lambda shift: jnp.where(face.free, shift, 0)
+
+        def operator(move: _Move) -> _Move:
+            moved = tangent(move.shift)
+            return _Move(on_face(t * hessian(moved) + (move.shift - moved)), move.elastic)
+
+        def inner(a: _Move, b: _Move) -> Scalar:
+            return dot(a.shift, tangent(b.shift) / t) + dot(a.elastic, softness * b.elastic)
+
+        def project(move: _Move) -> _Move:
+            leak = face.gram.mv(jacobian, tangent(move.shift)) - softness * move.elastic
+            w = face.gram.solve(leak)
+            return _Move(on_face(move.shift - t * face.gram.rmv(jacobian, w)), move.elastic + w)
+
+        so_far = operator(start) if max_rounds > 1 else start
+        return truncated_cg(
+            operator,
+            _Move(on_face(t * (manifold.gradient + bend)) + so_far.shift, so_far.elastic),
+            inner=inner,
+            project=project,
+            coordinates=coordinates,
+            radius=jnp.maximum(radius - norm(coordinates(start)), 0),
+            rtol=rtol,
+            max_iterations=max_iterations,
+        )
+
+    def advance(state: _Round) -> _Round:
+        face = manifold.face(state.face.free, state.face.rows, softness)
+        cg = minimise(face, state.move)
+        shift, elastic = cg.step
+        if not problem.penalty.separable:
+            # This leaves the part of the shift in the null space of P at its Newton value.
+            shift -= jnp.where(problem.penalty.coupled, cg.residual.shift, 0)
+        counts = state.iterations + cg.iterations, state.rounds + 1
+        if max_rounds == 1:
+            return _Round(_Move(shift, elastic), face, cg.at_radius, jnp.array(True), *counts)
+
+        x, step = prox.z + tangent(state.move.shift), tangent(shift)
+        c, change = point.constraints + jacobian.mv(x - point.x), jacobian.mv(step)
+        movable = face.free & ~problem.penalty.coupled
+        reach = _reach(x, step, manifold.stop(x + step), movable)
+        row_reach = _reach(c, change, clip(c + change, problem.row_lower, problem.row_upper), ~face.rows)
+        length = jnp.min(jnp.concatenate([reach, row_reach]))
+        done = ~(length < 1) | (state.rounds + 1 >= max_rounds)
+        length = jnp.where(done, 1, length)
+        blocks = lambda reach: ~done & (reach < 1) & (reach <= length + epsilon(t) ** 0.5)
+        # A held coordinate goes a little too far, so that it is stopped exactly on its limit.
+        held = reach * shift + 4 * epsilon(t) * point.size * jnp.sign(shift)
+        move = _Move(
+            state.move.shift + jnp.where(blocks(reach), held, length * shift),
+            state.move.elastic + length * elastic,
+        )
+        face = Face(face.free & ~blocks(reach), face.rows | blocks(row_reach), face.gram)
+        return _Round(move, face, cg.at_radius, done, *counts)
+
+    blank = Face(manifold.free, prox.active, jacobian.blank_gram(problem.penalty.separable))
+    no, zero = jnp.array(False), jnp.array(0)
+    state = _Round(_Move(jnp.zeros_like(t), jnp.zeros_like(prox.y)), blank, no, no, zero, zero)
+    if max_rounds == 1:
+        state = advance(state)
+    else:
+        state = jax.lax.while_loop(lambda state: ~state.done, advance, state)
+    return NewtonStep(state.move.shift, state.face, state.at_radius, state.iterations, state.rounds)
+
+
+def _reach(start: Array, change: Array, stopped: Array, movable: Array) -> Array:
+    """The share of `change` that each entry can take, if the whole would stop at `stopped`."""
+    blocked = movable & ((start + change - stopped) * change > 0)
+    return jnp.where(blocked, jnp.maximum((stopped - start) / jnp.where(blocked, change, 1), 0), 1)

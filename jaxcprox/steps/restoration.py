@@ -1,0 +1,61 @@
+"""Restoration: setting the objective aside for a while, to reduce the violation alone.
+
+It reaches either a point that is nearer to feasible, or a stationary point of the violation.
+Where the rows are nonlinear that may be a saddle, as at a start where every gradient vanishes, so
+it is left by a few kicks of growing size before the loop may call the problem infeasible.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..linalg.vectors import Count, Flag, Scalar, Vector, epsilon, generic_direction
+from ..problem.standard_form import Point, Problem
+
+_REDUCTION = 0.1
+"""The share of the violation at which restoration ends."""
+_KICKS = 3
+
+
+class Restoration(NamedTuple):
+    goal: Scalar
+    """The violation at which to return to the objective, or 0 when not restoring."""
+    kicks: Count
+
+    @property
+    def on(self) -> Flag:
+        return self.goal > 0
+
+
+class Switch(NamedTuple):
+    restoration: Restoration
+    changed: Flag
+    """Whether restoration began, ended or kicked, which outdates all step sizes."""
+    settled: Flag
+    """Whether restoration has stopped reducing the violation."""
+    x: Vector
+
+
+def switch(
+    problem: Problem,
+    point: Point,
+    state: Restoration,
+    x: Vector,
+    *,
+    before: Scalar,
+    after: Scalar,
+    struggling: Flag,
+) -> Switch:
+    """Decide on restoration after a step to x, which took the violation from `before` to `after`."""
+    violated = after > 1e3 * epsilon(x)
+    enter = ~state.on & violated & struggling
+    leave = state.on & ((after <= state.goal) | ~violated)
+    settled = state.on & ~leave & (after > (1 - epsilon(x) ** 0.6) * before)
+    kick = settled & (state.kicks < _KICKS) & (problem.num_nonlinear > 0)
+    if problem.num_nonlinear:
+        size = 10.0 ** (state.kicks - _KICKS + 1).astype(x.dtype) * point.size
+        push = size * generic_direction(x) * jnp.where(state.kicks % 2 == 0, 1, -1).astype(x.dtype)
+        push = jnp.where(problem.confine(x + push) == x, -push, push)
+        x = jnp.where(kick, problem.confine(x + push), x)
+    goal = jnp.where(leave, 0, jnp.where(enter, _REDUCTION * after, state.goal))
+    return Switch(Restoration(goal, state.kicks + kick.astype(int)), enter | leave | kick, settled, x)
