@@ -7,12 +7,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .batching import when
 from .linalg.vectors import Count, Flag, Rows, Scalar, Vector, epsilon, largest, norm
 from .problem import kkt
 from .problem.evaluate import GRADIENTS_PER_POINT, evaluate, is_finite
 from .problem.standard_form import Point, Problem
 from .solution import KKT, History, Stats, Status
-from .solvers.base import Iterate, Proposal, Solver, Work
+from .solvers.base import Iterate, Proposal, Solver, Work, counted
 from .trees import select
 
 _RUNNING = -1
@@ -114,7 +115,7 @@ def run(
 
     def advance(carry: _Carry) -> _Carry:
         proposal, first = carry.proposal, carry.points == carry.retreats
-        point = evaluate(problem, proposal.x, start.unit)
+        point = evaluate(problem, problem.snap(proposal.x, proposal.y, tol * start.unit), start.unit)
         y = kkt.admissible(problem, point, proposal.y, tol)
         residuals, error = kkt.measure(problem, point, y, tolerance)
         finite = is_finite(point)
@@ -143,7 +144,7 @@ def run(
             Status.STALLED: finite & stalled,
             Status.MAX_STEPS: finite & (carry.steps >= max_steps),
         }
-        status = jnp.array(_RUNNING)
+        status = jnp.full((), _RUNNING, int)
         for verdict, holds in reversed(verdicts.items()):
             status = jnp.where(holds, int(verdict), status)
         shown = verdicts[Status.CONVERGED] | verdicts[Status.UNBOUNDED] | (finite & infeasible)
@@ -151,15 +152,10 @@ def run(
         if report is not None:
             report(carry.steps, point.objective, residuals, status != _RUNNING)
 
-        def step() -> Proposal:
-            new = solver.step(problem, Iterate(point, y, error, idle, stepping), proposal.state)
-            return new._replace(work=Work(*(jnp.asarray(count, int) for count in new.work)))
-
-        def stay() -> Proposal:
-            return proposal._replace(x=(point.x + carry.anchor) / 2, work=no_work)
-
         stepping = finite & (status == _RUNNING) & (carry.status == _RUNNING)
-        following = jax.lax.cond(stepping, step, stay)
+        iterate = Iterate(point, y, error, idle, stepping)
+        retreat = proposal._replace(x=(point.x + carry.anchor) / 2, work=no_work)
+        following = when(stepping, lambda: solver.step(problem, iterate, proposal.state), retreat)
         history = carry.history
         if history_length:
             history = history.at[carry.steps].set(jnp.stack([point.objective, *residuals]))
@@ -182,7 +178,7 @@ def run(
     # An infinite weight makes r infinite off zero. A prox of no length moves x into its domain.
     x = problem.confine(problem.penalty.prox(start.x, jnp.zeros_like(start.x)))
     zero, unknown = jnp.zeros((), int), jnp.full((), jnp.inf, x.dtype)
-    no_work = Work(*[zero] * len(Work._fields))
+    no_work = counted()
     carry = _Carry(
         proposal=Proposal(x, start.y, start.state, jnp.array(True), no_work),
         best=Judged(x, start.y, unknown, KKT(unknown, unknown, unknown), unknown, x, x),
@@ -200,7 +196,7 @@ def run(
     )
     carry = jax.lax.while_loop(lambda carry: carry.status == _RUNNING, advance, carry)
 
-    work = Work(*map(jnp.asarray, carry.work))
+    work = carry.work
     with_rows = carry.points * int(problem.num_rows > 0)
     stats = Stats(
         steps=carry.steps,
@@ -208,9 +204,9 @@ def run(
         gradient_evaluations=GRADIENTS_PER_POINT * carry.points,
         constraint_evaluations=with_rows + work.constraint_evaluations,
         jacobian_evaluations=with_rows,
-        hessian_products=jnp.asarray(work.hessian_products),
-        subproblem_iterations=jnp.asarray(work.subproblem_iterations),
-        cg_iterations=jnp.asarray(work.cg_iterations),
+        hessian_products=work.hessian_products,
+        subproblem_iterations=work.subproblem_iterations,
+        cg_iterations=work.cg_iterations,
     )
     history = History(*carry.history.T) if history_length else None
     return Outcome(carry.best, carry.status, stats, history, carry.proposal.state)

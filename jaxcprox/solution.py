@@ -1,9 +1,10 @@
 """What a solve returns."""
 
+import dataclasses
 import enum
 from typing import Any, NamedTuple
 
-import equinox as eqx
+import jax
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
 
@@ -68,7 +69,9 @@ class History(NamedTuple):
     complementarity: Float[Array, " max_steps+1"]
 
 
-class Solution(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True, eq=False)
+class Solution:
     """The result of `minimize`. It is a pytree, so it passes through `jit` and `vmap`.
 
     After a failure, `x` is the best finite point seen: the feasible one of lowest objective, or
@@ -83,7 +86,7 @@ class Solution(eqx.Module):
     kkt: KKT
     stats: Stats
     history: History | None
-    memory: Any = eqx.field(repr=False)
+    memory: Any = dataclasses.field(repr=False)
     """Step sizes and scales for a warm start. Its contents are not part of the interface."""
 
     @property

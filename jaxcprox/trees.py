@@ -17,6 +17,12 @@ def select(condition: Bool[ArrayLike, ""], if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def frozen(tree: T) -> T:
+    """`tree` with no derivative flowing through its arrays."""
+    stop = lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf
+    return jax.tree.map(stop, tree)
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is being traced."""
     if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):  # pyright: ignore[reportAttributeAccessIssue]

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
+import jax.extend.core
 
 from .variables import as_array_if_table
 
@@ -30,19 +31,39 @@ def _static(leaf: Any) -> tuple[type, Any]:
     return type(leaf), leaf  # The type keeps 1 and True apart.
 
 
+def _is_outermost() -> bool:
+    """Whether no transformation is under way. Only then may a call choose compiler options."""
+    current = jax.extend.core.get_opaque_trace_state()
+    with jax.extend.core.take_current_trace():
+        return current == jax.extend.core.get_opaque_trace_state()
+
+
+def _quick_compilation() -> dict[str, Any] | None:
+    """A solve is hundreds of tiny kernels, which XLA's plain CPU emitters compile much sooner."""
+    options = {"xla_cpu_use_fusion_emitters": False}
+    try:
+        jax.jit(lambda: 0, compiler_options=options).lower().compile()
+    except (jax.errors.JaxRuntimeError, ValueError):  # This XLA has no such option.
+        return None
+    return options
+
+
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:
     """Compile `fn` once for each set of shapes and Python objects. It must return arrays only."""
 
-    @functools.partial(jax.jit, static_argnums=(0, 1))
     def solve(structure: Any, static: tuple[Any, ...], traced: list[Any]) -> T:
         leaves = [t if s is None else s[1] for s, t in zip(static, traced, strict=True)]
         return fn(*jax.tree.unflatten(structure, leaves))
 
+    jit = functools.partial(jax.jit, solve, static_argnums=(0, 1))
+    nested = jit()
+    alone = functools.cache(lambda: jit(compiler_options=_quick_compilation()))
+
     def call(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
-        leaves = list(map(as_array_if_table, leaves))
+        leaves = [v if isinstance(v, jax.Array) else as_array_if_table(v) for v in leaves]
         static = tuple(None if _is_traced(leaf) else _static(leaf) for leaf in leaves)
         traced = [leaf if s is None else None for s, leaf in zip(static, leaves, strict=True)]
-        return solve(structure, static, traced)
+        return (alone() if _is_outermost() else nested)(structure, static, traced)
 
     return call

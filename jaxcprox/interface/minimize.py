@@ -12,15 +12,16 @@ import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
 from .. import loop
+from ..derivative.implicit import Optimum, differentiable
 from ..linalg.vectors import Vector
 from ..problem.evaluate import unit_of
 from ..problem.kkt import Tolerance, bound_multipliers
 from ..problem.layout import Layout, flatten
 from ..problem.linear import Linear
 from ..regularizers import Regularizer
-from ..solution import Solution
+from ..solution import Solution, Status
 from ..solvers import ProxNewton, Solver
-from ..trees import concrete
+from ..trees import concrete, frozen
 from .compiled import compiled
 from .failure import raise_on_failure
 from .progress import report
@@ -35,6 +36,7 @@ class _Options(NamedTuple):
     max_steps: ArrayLike
     history_length: int
     progress: bool
+    throw: bool
 
 
 class _Memory(NamedTuple):
@@ -62,7 +64,7 @@ def minimize(
 ) -> Solution:
     """Minimise fn(x) + regularizer(x) subject to constraints.
 
-    It works eagerly and under `jax.jit` and `jax.vmap`. An eager call compiles once for each set
+    It works eagerly and under `jax.jit`, `jax.vmap` and `jax.grad`. An eager call compiles once for each set
     of functions and shapes, so pass data through `args` and reuse the function objects.
 
     Args:
@@ -102,8 +104,7 @@ def minimize(
         bounds=read_bounds(bounds, variables.arrays),
     )
     check_types(statement)
-    solver = ProxNewton() if solver is None else solver
-    if not isinstance(solver, Solver):
+    if not isinstance(solver, Solver | None):
         raise TypeError(f"`solver` is {solver!r}. Pass an instance such as ProxNewton(), or None.")
     if warm_start is not None and not isinstance(warm_start, Solution):
         raise TypeError(
@@ -111,7 +112,7 @@ def minimize(
             "solve; a starting point alone goes in `x0`."
         )
     steps, history_length = _read_max_steps(max_steps, history)
-    options = _Options(_read_tol(tol, variables), steps, history_length, bool(progress))
+    options = _Options(_read_tol(tol, variables), steps, history_length, bool(progress), bool(throw))
 
     solution = _solve(statement, solver, options, warm_start)
     solution = raise_on_failure(solution) if throw else solution
@@ -178,26 +179,32 @@ def _start(form: Translation, solver: Solver, warm: Solution | None) -> loop.Sta
 
 @compiled
 def _solve(
-    statement: Statement, solver: Solver, options: _Options, warm: Solution | None
+    statement: Statement, solver: Solver | None, options: _Options, warm: Solution | None
 ) -> Solution:
     form = Translation(statement)
-    start = _start(form, solver, warm)
+    solver = ProxNewton() if solver is None else solver
+    tolerance = Tolerance(*(jnp.asarray(t).astype(form.dtype) for t in options.tolerance))
+    # The iterations are never differentiated.
+    problem, solver, tolerance = frozen((form.problem, solver, tolerance))
+    start = frozen(_start(form, solver, warm))
     outcome = loop.run(
-        form.problem,
+        problem,
         solver,
         start,
-        tolerance=Tolerance(*(jnp.asarray(t).astype(form.dtype) for t in options.tolerance)),
+        tolerance=tolerance,
         max_steps=jnp.asarray(options.max_steps).astype(int),
         history_length=options.history_length,
         report=report if options.progress else None,
     )
     best = outcome.best
-    bounds = bound_multipliers(form.problem, best.x, best.slope, best.size, best.y)
+    bounds = bound_multipliers(problem, best.x, best.slope, best.size, best.y)
+    found, converged = Optimum(best.x, best.y, bounds, best.objective), outcome.status == int(Status.CONVERGED)
+    optimum = differentiable(form.problem, found, start.unit, converged, throw=options.throw)
     return Solution(
-        x=statement.variables.cast(form.layout.unflatten(best.x)),
-        objective=best.objective,
+        x=statement.variables.cast(form.layout.unflatten(optimum.x)),
+        objective=optimum.objective,
         status=outcome.status,
-        multipliers=form.user_multipliers(best.y, bounds),
+        multipliers=form.user_multipliers(optimum.y, optimum.bounds),
         kkt=best.kkt,
         stats=outcome.stats,
         history=outcome.history,

@@ -1,5 +1,6 @@
 """Read the user's starting point and bounds."""
 
+import dataclasses
 from typing import Any
 
 import equinox as eqx
@@ -35,19 +36,25 @@ def as_array_if_table(value: Any) -> Any:
     return np.asarray(value) if foreign and not isinstance(value, type) else value
 
 
-class Variables(eqx.Module):
+@jax.tree_util.register_dataclass
+@dataclasses.dataclass(frozen=True)
+class Variables:
     """x0, split into the arrays to optimise and the leaves that stay as they are."""
 
     arrays: PyTree[Array]
-    _fixed_arrays: PyTree[Array]
-    _others: tuple[Any, ...] = eqx.field(static=True)
-    _structure: Any = eqx.field(static=True)
+    fixed_arrays: PyTree[Array] = None
+    others: tuple[Any, ...] = dataclasses.field(default=(), metadata={"static": True})
+    structure: Any = dataclasses.field(default=None, metadata={"static": True})
+    """The structure that holds `others`, or None if every leaf is optimised."""
 
-    def __init__(self, x: PyTree):
-        self.arrays, rest = eqx.partition(x, eqx.is_inexact_array)
-        self._fixed_arrays, others = eqx.partition(rest, eqx.is_array)
-        leaves, self._structure = jax.tree.flatten(others)
-        self._others = tuple(leaves)
+    @classmethod
+    def of(cls, x: PyTree) -> "Variables":
+        if all(map(eqx.is_inexact_array, jax.tree.leaves(x))):
+            return cls(x)
+        arrays, rest = eqx.partition(x, eqx.is_inexact_array)
+        fixed_arrays, others = eqx.partition(rest, eqx.is_array)
+        leaves, structure = jax.tree.flatten(others)
+        return cls(arrays, fixed_arrays, tuple(leaves), structure)
 
     @property
     def dtype(self) -> Any:
@@ -59,8 +66,10 @@ class Variables(eqx.Module):
 
     def complete(self, arrays: PyTree[Array]) -> PyTree:
         """The user's x, with these arrays in it."""
-        others = jax.tree.unflatten(self._structure, self._others)
-        return eqx.combine(arrays, self._fixed_arrays, others)
+        if self.structure is None:
+            return arrays
+        others = jax.tree.unflatten(self.structure, self.others)
+        return eqx.combine(arrays, self.fixed_arrays, others)
 
 
 def read_variables(x0: PyTree) -> Variables:
@@ -74,7 +83,7 @@ def read_variables(x0: PyTree) -> Variables:
         leaf = leaf if eqx.is_array(leaf) else np.asarray(leaf)
         return leaf if jnp.issubdtype(leaf.dtype, jnp.inexact) else leaf.astype(float)
 
-    variables = Variables(jax.tree.map(to_array, x0, is_leaf=is_unit))
+    variables = Variables.of(jax.tree.map(to_array, x0, is_leaf=is_unit))
     leaves = jax.tree.leaves(variables.arrays)
     if not sum(leaf.size for leaf in leaves):
         raise ValueError("`x0` holds no numbers. Pass an array, or a pytree of arrays.")

@@ -83,6 +83,6 @@ def truncated_cg(
 
     zero: V = optax.tree.zeros_like(gradient)  # pyright: ignore
     no, unset = jnp.array(False), jnp.zeros_like(radius)
-    start = _State(CGResult(zero, gradient, no, jnp.array(0)), zero, unset, unset, no)
+    start = _State(CGResult(zero, gradient, no, jnp.zeros((), int)), zero, unset, unset, no)
     running = lambda state: ~state.done & (state.result.iterations < max_iterations)
     return jax.lax.while_loop(running, iterate, start).result

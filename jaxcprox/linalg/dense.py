@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from ..batching import anywhere
 from .jacobian import Gram, Jacobian
 from .vectors import Flag, Rows, Vector, epsilon
 
@@ -19,12 +20,16 @@ _PACK_SHARE = 4
 class _Packed(NamedTuple):
     """The columns in use, moved to the front of a buffer: work follows a sparse support."""
 
-    fits: Flag
+    too_many: Flag
     columns: Float[Array, "m capacity"]
     source: Int[Array, " capacity"]
     """Each packed column's place in the matrix, or n for padding."""
     place: Int[Array, " n"]
     """Each column's place in the buffer."""
+
+    @property
+    def overflows(self) -> Flag:
+        return anywhere(self.too_many)
 
     def gather(self, v: Array) -> Array:
         return v.at[..., self.source].get(mode="fill", fill_value=0)
@@ -39,7 +44,7 @@ def _pack(matrix: Float[Array, "m n"], used: Bool[Array, " n"]) -> _Packed:
         jnp.arange(n, dtype=jnp.int32), mode="drop"
     )
     columns = matrix.at[:, source].get(mode="clip")
-    return _Packed(place[-1] < capacity, columns, source, place)
+    return _Packed(place[-1] >= capacity, columns, source, place)
 
 
 class CholeskyGram(Gram):
@@ -56,13 +61,13 @@ class CholeskyGram(Gram):
         if (packed := self.packed) is None:
             return jacobian.mv(v)
         short = lambda: packed.columns @ packed.gather(v)
-        return jax.lax.cond(packed.fits, short, lambda: jacobian.mv(v))
+        return jax.lax.cond(packed.overflows, lambda: jacobian.mv(v), short)
 
     def rmv(self, jacobian: Jacobian, u: Rows) -> Vector:
         if (packed := self.packed) is None:
             return jacobian.rmv(u)
         short = lambda: (u @ packed.columns).at[packed.place].get(mode="clip")
-        return jax.lax.cond(packed.fits, short, lambda: jacobian.rmv(u))
+        return jax.lax.cond(packed.overflows, lambda: jacobian.rmv(u), short)
 
 
 class DenseJacobian(Jacobian):
@@ -94,7 +99,7 @@ class DenseJacobian(Jacobian):
         elif self._packs:
             packed = _pack(matrix, weigh != 0)
             short = lambda: jnp.inner(packed.columns * packed.gather(weigh), packed.columns)
-            gram = jax.lax.cond(packed.fits, short, lambda: jnp.inner(matrix * weigh, matrix))
+            gram = jax.lax.cond(packed.overflows, lambda: jnp.inner(matrix * weigh, matrix), short)
         else:
             gram = jnp.inner(matrix * weigh, matrix)
         # Dependent rows leave pivots of the size of the rounding error, of either sign.

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from ..linalg.vectors import Flag, Rows, Scalar, Vector, dot, epsilon, largest, ratio
 from ..solution import KKT
+from .penalty import Penalty
 from .standard_form import Point, Problem
 
 
@@ -87,15 +88,23 @@ def bound_multipliers(problem: Problem, x: Vector, slope: Vector, size: Vector, 
     """The part of `slope` = ∇f + Jᵀy that neither ∂r nor the rows balance, at active bounds."""
     if not problem.bounded:
         return jnp.zeros_like(x)
-    # The prox with a short step finds the subgradient nearest to −slope. Where r is smooth its
-    # gradient is the same thing without the rounding error.
-    step = epsilon(x) ** 0.5 * size / jnp.maximum(jnp.abs(slope), epsilon(x) * largest(slope))
-    step = 1 / problem.penalty.level(1 / jnp.where(jnp.isfinite(step), step, 1))
-    trial = x - step * slope
-    nearest = (trial - problem.penalty.prox(trial, step)) / step
-    if problem.penalty.separable:
-        smooth = jax.grad(problem.penalty.value)(x)
-        nearest = jnp.where(jnp.isclose(nearest, smooth, rtol=1e-3, atol=0), smooth, nearest)
-    rest = -(slope + nearest)
-    rest = rest.at[problem.bound_rows].set(y[y.size - problem.bound_rows.size :])
-    return jnp.where(jnp.where(rest > 0, x >= problem.upper, x <= problem.lower), rest, 0)
+    rest = -slope
+    if not problem.penalty.absent:
+        rest -= _nearest_subgradient(problem.penalty, x, rest, size)
+    rest = jnp.where(jnp.where(rest > 0, x >= problem.upper, x <= problem.lower), rest, 0)
+    rows = problem.bound_rows
+    return rest.at[rows].set(y[-rows.size :]) if rows.size else rest
+
+
+def _nearest_subgradient(penalty: Penalty, x: Vector, target: Vector, size: Vector) -> Vector:
+    """The subgradient of r at x that is nearest to `target`, by a prox with a very short step."""
+    pull = jax.lax.stop_gradient(jnp.abs(target))
+    rate = penalty.level(jnp.maximum(pull, epsilon(x) * largest(pull)) / size)
+    step = epsilon(x) ** 0.5 / jnp.where(rate > 0, rate, 1)
+    trial = x + step * target
+    nearest = (trial - penalty.prox(trial, step)) / step
+    if not penalty.separable:
+        return nearest
+    # Where r is smooth, its gradient is the same thing without the rounding error.
+    smooth = jax.grad(penalty.value)(x)
+    return jnp.where(jnp.isclose(nearest, smooth, rtol=1e-3, atol=0), smooth, nearest)

@@ -40,6 +40,10 @@ class Penalty(eqx.Module):
         return all(block.separable for block in self.blocks)
 
     @property
+    def absent(self) -> bool:
+        return all(block.regularizer is None for block in self.blocks)
+
+    @property
     def coupled(self) -> Bool[np.ndarray, " n"]:
         """Which coordinates belong to a block that is not separable."""
         return np.concatenate([np.full(b.layout.size, not b.separable) for b in self.blocks])
@@ -64,6 +68,8 @@ class Penalty(eqx.Module):
 
     def level(self, sizes: Vector) -> Vector:
         """Raise `sizes` to their maximum within each block that is not separable."""
+        if self.separable:
+            return sizes
         levelled = lambda part: jnp.full_like(part, largest(part))
         parts = [b.cut(sizes) if b.separable else levelled(b.cut(sizes)) for b in self.blocks]
         return jnp.concatenate(parts)

@@ -1,5 +1,6 @@
 """The problem as solvers see it: flat vectors, in the user's own units."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -56,9 +57,26 @@ class Problem(eqx.Module):
         """The nearest point within the bounds."""
         return clip(x, self.lower, self.upper) if self.bounded else x
 
+    def snap(self, x: Vector, y: Rows, within: Vector) -> Vector:
+        """Put x exactly on the bounds that are rows, where they press and x is `within` of them."""
+        rows = self.bound_rows
+        if not rows.size:
+            return x
+        y = jnp.zeros_like(x).at[rows].set(y[-rows.size :])
+        limit = jnp.where(y > 0, self.upper, self.lower)
+        return jnp.where((y != 0) & (jnp.abs(x - limit) <= within), limit, x)
+
+    def unbounded(self) -> "Problem":
+        return dataclasses.replace(self, bounded=False)
+
     def prox(self, v: Vector, step: Vector) -> Vector:
         """The prox of r plus those bounds that are not rows."""
-        z = self.penalty.prox(v, step)
+        return self.confine_separable(self.penalty.prox(v, step))
+
+    def confine_separable(self, z: Vector) -> Vector:
+        """`confine`, for the bounds that are not rows."""
+        if self.penalty.separable:
+            return self.confine(z)
         return jnp.where(self.penalty.coupled, z, self.confine(z))
 
     def gradient(self, x: Vector) -> tuple[Scalar, Vector]:

@@ -31,11 +31,23 @@ class Iterate(NamedTuple):
 class Work(NamedTuple):
     """What one step cost, beyond the loop's own evaluation of the point."""
 
-    function_evaluations: ArrayLike = 0
-    constraint_evaluations: ArrayLike = 0
-    hessian_products: ArrayLike = 0
-    subproblem_iterations: ArrayLike = 0
-    cg_iterations: ArrayLike = 0
+    function_evaluations: Count
+    constraint_evaluations: Count
+    hessian_products: Count
+    subproblem_iterations: Count
+    cg_iterations: Count
+
+
+def counted(
+    function_evaluations: ArrayLike = 0,
+    constraint_evaluations: ArrayLike = 0,
+    hessian_products: ArrayLike = 0,
+    subproblem_iterations: ArrayLike = 0,
+    cg_iterations: ArrayLike = 0,
+) -> Work:
+    evaluations = function_evaluations, constraint_evaluations, hessian_products
+    counts = (*evaluations, subproblem_iterations, cg_iterations)
+    return Work(*(jnp.asarray(count, int) for count in counts))
 
 
 class Proposal(NamedTuple):

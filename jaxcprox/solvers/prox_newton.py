@@ -16,10 +16,12 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..batching import when
 from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot, epsilon, largest, norm, ratio, tiny
 from ..problem.standard_form import Point, Problem
+from ..steps import quadratic
 from ..steps.arc_search import Trial, arc_search
-from ..steps.curvature import Curvature, curvature
+from ..steps.curvature import Curvature, curvature, diagonal
 from ..steps.line_search import Search, backtrack
 from ..steps.manifold import Manifold
 from ..steps.merit import Merit, row_weights
@@ -28,7 +30,7 @@ from ..steps.restoration import Restoration, switch
 from ..steps.subproblem import ProxStep, Subproblem, solve_subproblem
 from ..trees import select
 from ..tune import P
-from .base import Iterate, Proposal, Solver, Work
+from .base import Iterate, Proposal, Solver, counted
 
 
 class _Sizes(NamedTuple):
@@ -111,20 +113,37 @@ class ProxNewton(Solver):
             old = _Sizes(*(size.astype(zero.dtype) for size in previous.sizes))
             usable = ~previous.restoration.on & jnp.isfinite(old.step * old.damping)
             sizes = select(usable, sizes._replace(step=old.step, damping=old.damping), sizes)
-        return _State(sizes, jnp.zeros_like(problem.row_lower), Restoration(zero, jnp.array(0)))
+        return _State(sizes, jnp.zeros_like(problem.row_lower), Restoration(zero, jnp.zeros((), int)))
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
+        point = iterate.point
+        if not quadratic.applies(problem):
+            return self._manifold_step(problem, iterate, state)
+        one = jnp.ones_like(point.force)
+        hessian = curvature(problem, point.x, iterate.y, one, self.dense_hessian_limit).matrix
+        if hessian is None:
+            return self._manifold_step(problem, iterate, state)
+        wanted = ~state.restoration.on & (iterate.idle == 0)
+        limit = iterate.budget(jnp.where(wanted, 50 + problem.num_rows, 0))
+        full = quadratic.quadratic_step(problem, point, iterate.y, hessian, limit)
+        work = counted(1, 1, point.x.size, full.iterations)
+        moved = largest((full.x - point.x) / point.size) > epsilon(one) ** 0.75
+        needed = iterate.live & ~(wanted & full.accepted)
+        general = lambda: self._manifold_step(problem, iterate._replace(live=needed), state)
+        return when(needed, general, Proposal(full.x, full.y, state, moved, work))
+
+    def _manifold_step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         # Before the loop calls it a stall, forget step sizes and multipliers that may be the cause.
         afresh = (iterate.idle == P["restart"]) & ~state.restoration.on
         state = select(afresh, self.init(problem)._replace(restoration=state.restoration), state)
         iterate = iterate._replace(y=jnp.where(afresh, 0, iterate.y))
         point, sizes, n = iterate.point, state.sizes, iterate.point.x.size
-        dense = n <= self.dense_hessian_limit
+        aim = _aim(problem, point, iterate.y, state)
+        hessian = curvature(problem, point.x, aim.y, aim.emphasis, self.dense_hessian_limit)
+        dense = hessian.matrix is not None
         if not dense:
             # With no diagonal to correct it, a metric that follows |x| only slows CG down.
             point = point._replace(size=jnp.full_like(point.x, largest(point.size)))
-        aim = _aim(problem, point, iterate.y, state)
-        hessian = curvature(problem, point.x, aim.y, aim.emphasis, dense)
         sizes = sizes._replace(damping=_damping(problem, point, aim, hessian, sizes))
         longest = P["longest"] * jnp.maximum(sizes.radius, 1)
 
@@ -192,7 +211,7 @@ class ProxNewton(Solver):
             progressed = (progressed & ~turn.settled) | turn.changed
             y = jnp.where(aim.restoring, jnp.where(turn.restoration.on, aim.y, 0), y)
 
-        work = Work(
+        work = counted(
             function_evaluations=search.trials,
             constraint_evaluations=trial.evaluations,
             hessian_products=n if dense else found.trials + newton.iterations + min(problem.num_rows, 1),
@@ -213,7 +232,7 @@ class ProxNewton(Solver):
     ) -> Search[_Model]:
         """Take the prox step, and shorten it until the model falls and trusts its length."""
         x, y = point.x, aim.y
-        metric = problem.penalty.level(hessian.diagonal / sizes.step + sizes.damping / point.size**2)
+        metric = problem.penalty.level(diagonal(hessian, x) / sizes.step + sizes.damping / point.size**2)
         # The size of multipliers that would remove the violation in this metric.
         pull = jnp.maximum(aim.force, largest(metric * point.size**2) * aim.infeasibility)
         softness = self.row_softness * aim.infeasibility / jnp.minimum(jnp.maximum(sizes.penalty, pull), P["mucap"] * aim.force)
@@ -235,8 +254,8 @@ class ProxNewton(Solver):
             excess = jnp.maximum(ratio(model.curvature, model.energy), too_long)
             return model, ~(excess > 1.8) | ~iterate.live, jnp.clip(1 / excess, 1e-4, 1)
 
-        one, zero = jnp.ones_like(penalty), jnp.array(0)
-        blank = Subproblem(x, x, x, y, y), ProxStep(x, x, y, y > 0, y, zero)
+        one, zero = jnp.ones_like(penalty), jnp.zeros((), int)
+        blank = Subproblem(x, x, x, y, y), ProxStep(x, x, y, y > 0, y, iterate.live, zero)
         return backtrack(attempt, _Model(*blank, x, one, one, one, one, zero), one, max_trials=8)
 
     def _next_metric(
@@ -282,7 +301,7 @@ def _damping(problem: Problem, point: Point, aim: _Aim, hessian: Curvature, size
     most = P["dmax"] * (aim.force + aim.emphasis * point.stiffness)
     damping = jnp.clip(damping, P["dmin"] * least * aim.force, most)
     if problem.num_rows:
-        stiffest = largest(hessian.diagonal * point.size**2) / sizes.step
+        stiffest = largest(diagonal(hessian, point.x) * point.size**2) / sizes.step
         damping = jnp.maximum(damping, P["spread"] * least * stiffest)
     return damping
 

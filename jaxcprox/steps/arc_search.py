@@ -76,5 +76,5 @@ def arc_search(
         trial = Trial(new.x, share, decrease, infeasibility, last.evaluations + new.evaluations)
         return trial, accepted, jnp.where(length < 0.01, 0.1, step_shrink).astype(length.dtype)
 
-    first = Trial(point.x, reach, reach, reach, jnp.array(0))
+    first = Trial(point.x, reach, reach, reach, jnp.zeros((), int))
     return backtrack(attempt, first, jnp.ones_like(reach), max_trials=max_trials)

@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..batching import anywhere
 from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, clip, epsilon, largest, ratio
 from .manifold import Face, Manifold
 
@@ -44,7 +45,7 @@ def corrected_point(
     problem, point = manifold.problem, manifold.point
     if problem.num_rows == 0:
         x = problem.confine(manifold.stop(manifold.target(shift)) - retreat)
-        return Corrected(x, point.constraints, jnp.array(0))
+        return Corrected(x, point.constraints, jnp.zeros((), int))
 
     def correct(state: _State) -> _State:
         target = manifold.target(state.shift)
@@ -64,12 +65,13 @@ def corrected_point(
         slow = ~(error < 0.9 * state.error) & ~changed
         done = small | slow | (count > max_corrections) | ~jnp.isfinite(error)
         stale = (changed | (first & refactor)) & ~done
-        face = jax.lax.cond(stale, lambda: manifold.face(free, rows, softness), lambda: state.face)
+        renew = lambda: manifold.face(free, rows, softness)
+        face = jax.lax.cond(anywhere(stale & ~state.done), renew, lambda: state.face)
         pull = manifold.sub.step * face.gram.rmv(point.jacobian, face.gram.solve(miss))
         shift = state.shift - jnp.where(free, pull, 0)
         return _State(best, keep(error, state.error), shift, face, done)
 
     unknown = jnp.full((), jnp.inf, shift.dtype)
-    start = Corrected(point.x, point.constraints, jnp.array(0))
+    start = Corrected(point.x, point.constraints, jnp.zeros((), int))
     state = _State(start, unknown, shift, face, jnp.array(False))
     return jax.lax.while_loop(lambda state: ~state.done, correct, state).best

@@ -1,25 +1,39 @@
-"""The Hessian of the Lagrangian: a matrix when that is small, and products otherwise."""
+"""The Hessian of the Lagrangian: a matrix when that is cheap, and products otherwise."""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
+from ..linalg.matrices import columns, is_light
 from ..linalg.vectors import Rows, Scalar, Vector, finite
 from ..problem.standard_form import Problem
+
+_ALWAYS_DENSE = 32
+"""Up to here, forming the matrix takes no more products than CG would."""
 
 
 class Curvature(NamedTuple):
     mv: Callable[[Vector], Vector]
-    diagonal: Vector
-    """The sizes of the diagonal entries, or zeros where they are not known."""
+    matrix: Float[Array, "n n"] | None
 
 
-def curvature(problem: Problem, x: Vector, y: Rows, emphasis: Scalar, dense: bool) -> Curvature:
-    """The Hessian of emphasis·f + yᵀc, with zeros for entries that are not finite."""
+def curvature(problem: Problem, x: Vector, y: Rows, emphasis: Scalar, limit: int) -> Curvature:
+    """The Hessian of emphasis·f + yᵀc, with zeros for entries that are not finite.
+
+    It is formed if x has at most `limit` entries, unless each product is a pass over much data.
+    """
     product = problem.hessian(x, y, emphasis)
-    if not dense:
-        return Curvature(lambda v: finite(product(v)), jnp.zeros_like(x))
-    matrix = finite(jax.vmap(product)(jnp.eye(x.size, dtype=x.dtype)))
-    return Curvature(lambda v: matrix @ v, jnp.abs(jnp.diagonal(matrix)))
+    light = x.size <= limit and is_light(product, x)
+    if not light and x.size > min(limit, _ALWAYS_DENSE):
+        return Curvature(lambda v: finite(product(v)), None)
+    matrix = finite(columns(product, x, at_once=light))
+    return Curvature(lambda v: matrix @ v, matrix)
+
+
+def diagonal(hessian: Curvature, like: Vector) -> Vector:
+    """The sizes of the diagonal entries, or zeros if they are not known."""
+    if hessian.matrix is None:
+        return jnp.zeros_like(like)
+    return jnp.abs(jnp.sum(jnp.where(jnp.eye(like.size, dtype=bool), hessian.matrix, 0), axis=1))

@@ -46,7 +46,7 @@ def concave_maximum(
 
     one = jnp.ones_like(first_slope)
     ascends = first_slope > 0
-    start = _Bracket(jnp.where(ascends, one, 0), 0 * one, jnp.inf * one, ~ascends, jnp.array(0))
+    start = _Bracket(jnp.where(ascends, one, 0), 0 * one, jnp.inf * one, ~ascends, jnp.zeros((), int))
     return jax.lax.while_loop(lambda state: ~state.done, refine, start).length
 
 
@@ -80,4 +80,4 @@ def backtrack(
         return Search(trial, length, accepted, search.trials + 1)
 
     searching = lambda search: ~search.accepted & (search.trials < max_trials)
-    return jax.lax.while_loop(searching, retry, Search(first, length, jnp.array(False), jnp.array(0)))
+    return jax.lax.while_loop(searching, retry, Search(first, length, jnp.array(False), jnp.zeros((), int)))

@@ -61,8 +61,8 @@ class Manifold:
 
     def stop(self, target: Vector) -> Vector:
         """`target`, with each entry stopped at the first kink or bound on the way from z."""
-        stopped = self.problem.penalty.stop_at_kink(self.prox.z, target)
-        return jnp.where(self.problem.penalty.coupled, stopped, self.problem.confine(stopped))
+        problem = self.problem
+        return problem.confine_separable(problem.penalty.stop_at_kink(self.prox.z, target))
 
     def multipliers(self, face: Face, bend: Vector) -> Rows:
         """Least-squares multipliers, after the Lagrangian's gradient has changed by `bend`.

@@ -113,7 +113,7 @@ def newton_step(
         return _Round(move, face, cg.at_radius, done, *counts)
 
     blank = Face(manifold.free, prox.active, jacobian.blank_gram(problem.penalty.separable))
-    no, zero = jnp.array(False), jnp.array(0)
+    no, zero = jnp.array(False), jnp.zeros((), int)
     state = _Round(_Move(jnp.zeros_like(t), jnp.zeros_like(prox.y)), blank, no, no, zero, zero)
     if max_rounds == 1:
         state = advance(state)

@@ -43,6 +43,7 @@ class ProxStep(NamedTuple):
     """The rows whose slack is at a limit."""
     softness: Rows
     """δ, raised to what rounding allows."""
+    solved: Flag
     iterations: Count
 
 
@@ -50,7 +51,10 @@ class _Dual(NamedTuple):
     y: Rows
     argument: Vector
     slack_argument: Rows
-    done: Flag
+    ascent: Rows
+    """The dual gradient."""
+    solved: Flag
+    stuck: Flag
     iterations: Count
 
 
@@ -74,64 +78,70 @@ def solve_subproblem(
     y: Rows,
     *,
     rtol: float = 1e-6,
+    slack_freedom: float = 10.0,
     max_iterations: ArrayLike = 50,
 ) -> ProxStep:
-    """Solve the subproblem at `point`, starting from the multipliers `y`."""
+    """Solve the subproblem at `point`, starting from the multipliers `y`.
+
+    `slack_freedom` is τ relative to the Gram matrix's diagonal. When it is large, inactive rows
+    have no effect on the step, but the active ones are found more slowly.
+    """
     x, c, jacobian = point.x, point.constraints, point.jacobian
     prox = lambda v: problem.prox(v, sub.prox_step)
     argument = x - sub.step * (sub.gradient + jacobian.rmv(y))
     if problem.num_rows == 0:
-        return ProxStep(prox(argument), argument, y, y > 0, y, jnp.array(0))
+        return ProxStep(prox(argument), argument, y, y > 0, y, jnp.array(True), jnp.zeros((), int))
 
     limit = lambda s: clip(s, problem.row_lower, problem.row_upper)
     is_free = lambda s: (problem.row_lower < s) & (s < problem.row_upper)
     gram_diagonal = jacobian.row_norms(jnp.sqrt(sub.step)) ** 2
     softness = jnp.maximum(sub.softness, _least_softness(point, gram_diagonal))
-    slack_step = P["slack"] * gram_diagonal + softness
+    slack_step = slack_freedom * gram_diagonal + softness
 
-    def iterate(dual: _Dual) -> _Dual:
-        z, tangent = jax.linearize(prox, dual.argument)
-        slack = limit(dual.slack_argument)
-        ascent = c + jacobian.mv(z - x) - slack - softness * (dual.y - sub.centre)
+    def examine(y: Rows, argument: Vector, slack_argument: Rows, stuck: Flag, count: Count) -> _Dual:
+        z, moving = jax.jvp(prox, (argument,), (argument,))
+        ascent = c + jacobian.mv(z - x) - limit(slack_argument) - softness * (y - sub.centre)
         # Rounding in the argument of the prox limits what any iteration can reach.
-        noise = 4 * epsilon(x) * (1 + largest(tangent(dual.argument) / point.size))
+        noise = 4 * epsilon(x) * (1 + largest(moving / point.size))
         allowed = (rtol * largest((z - x) / point.size) + noise) * point.row_scale
         solved = jnp.all(jnp.abs(ascent) <= allowed + 8 * epsilon(x) * jnp.abs(c))
+        return _Dual(y, argument, slack_argument, ascent, solved, stuck, count)
 
-        def newton() -> _Dual:
-            shift = softness + jnp.where(is_free(dual.slack_argument), slack_step, 0)
-            weigh = lambda v: tangent(sub.step * v)
-            weights = tangent(sub.step) if problem.penalty.separable else weigh
-            gram = jacobian.gram(weights, shift, jnp.ones(y.shape, bool))
-            dy = gram.solve(ascent)
-            pull = jacobian.rmv(dy)
-            first_slope = dot(dy, ascent)
+    def newton(dual: _Dual) -> _Dual:
+        z, tangent = jax.linearize(prox, dual.argument)
+        weigh = lambda v: tangent(sub.step * v)
+        shift = softness + jnp.where(is_free(dual.slack_argument), slack_step, 0)
+        weights = tangent(sub.step) if problem.penalty.separable else weigh
+        dy = jacobian.gram(weights, shift, jnp.ones(y.shape, bool)).solve(dual.ascent)
+        pull, slack = jacobian.rmv(dy), limit(dual.slack_argument)
+        # Under vmap a finished member runs this too, and must not prolong the search.
+        first_slope = jnp.where(running(dual), dot(dy, dual.ascent), 0)
 
-            def slope(length: Array) -> Array:
-                dz = prox(dual.argument - length * sub.step * pull) - z
-                ds = limit(dual.slack_argument + length * slack_step * dy) - slack
-                return first_slope + dot(pull, dz) - dot(dy, ds + length * softness * dy)
+        def slope(length: Array) -> Array:
+            dz = prox(dual.argument - length * sub.step * pull) - z
+            ds = limit(dual.slack_argument + length * slack_step * dy) - slack
+            return first_slope + dot(pull, dz) - dot(dy, ds + length * softness * dy)
 
-            length = concave_maximum(slope, first_slope)
-            moved = lambda old, change: jnp.where(length > 0, old + length * change, old)
-            return _Dual(
-                y=moved(dual.y, dy),
-                argument=moved(dual.argument, -sub.step * pull),
-                slack_argument=moved(dual.slack_argument, slack_step * dy),
-                done=~(length > 0),
-                iterations=dual.iterations + 1,
-            )
+        length = concave_maximum(slope, first_slope)
+        moved = lambda old, change: jnp.where(length > 0, old + length * change, old)
+        return examine(
+            moved(dual.y, dy),
+            moved(dual.argument, -sub.step * pull),
+            moved(dual.slack_argument, slack_step * dy),
+            ~(length > 0),
+            dual.iterations + 1,
+        )
 
-        return jax.lax.cond(solved, lambda: dual._replace(done=jnp.array(True)), newton)
-
-    start = _Dual(y, argument, limit(c) + slack_step * y, jnp.array(False), jnp.array(0))
-    dual = jax.lax.while_loop(lambda d: ~d.done & (d.iterations < max_iterations), iterate, start)
+    running = lambda dual: ~dual.solved & ~dual.stuck & (dual.iterations < max_iterations)
+    start = examine(y, argument, limit(c) + slack_step * y, jnp.array(False), jnp.zeros((), int))
+    dual = jax.lax.while_loop(running, newton, start)
     return ProxStep(
         z=prox(dual.argument),
         argument=dual.argument,
         y=dual.y,
         active=~is_free(dual.slack_argument),
         softness=softness,
+        solved=dual.solved,
         iterations=dual.iterations,
     )
 

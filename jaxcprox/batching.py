@@ -1,0 +1,47 @@
+"""Control flow that stays cheap under `jax.vmap`.
+
+Given a batched predicate, `lax.cond` runs both branches and broadcasts all that they close over,
+shared data included. These helpers give it a predicate that is the same for the whole batch.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+from jaxtyping import Array, Bool
+
+from .trees import select
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
+    """`flag`; under `vmap`, whether it holds for any member."""
+    return flag
+
+
+@anywhere.def_vmap
+def _anywhere_in_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
+    return anywhere(jnp.any(flags)), False
+
+
+def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
+    """`compute()` if `flag`, else `otherwise`. A batch skips it if no member needs it."""
+    return jax.lax.cond(anywhere(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+
+
+@custom_vmap
+def borrow(healthy: Bool[Array, ""], tree: T) -> T:
+    """`tree`; under `vmap`, a member that is not healthy gets the values of one that is."""
+    return tree
+
+
+@borrow.def_vmap
+def _borrow_in_batch(size: int, batched: Any, healthy: Array, tree: T) -> tuple[T, Any]:
+    healthy = jnp.broadcast_to(healthy, (size,))
+    source = jnp.where(healthy, jnp.arange(size), jnp.argmax(healthy))
+    tree = jax.tree.map(lambda leaf, own: leaf[source] if own else leaf, tree, batched[1])
+    return borrow(jnp.any(healthy), tree), batched[1]

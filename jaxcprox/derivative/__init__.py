@@ -1,0 +1,1 @@
+"""One implicit derivative of a solution, the same for every solver."""

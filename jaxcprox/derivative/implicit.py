@@ -1,0 +1,105 @@
+"""Attach derivatives to a solution that was found without them.
+
+The rule is written in differentiable operations on its own outputs, so it nests to any order.
+Nothing here is traced unless a derivative is asked for.
+"""
+
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from ..batching import anywhere, borrow
+from ..linalg.saddle import Both
+from ..linalg.vectors import Flag, Rows, Scalar, Vector
+from ..problem.kkt import bound_multipliers
+from ..problem.standard_form import Problem
+from ..trees import frozen
+from .conditions import (
+    frame_at,
+    inverse_jacobian,
+    lagrangian_gradient,
+    optimal_value,
+    residual,
+)
+
+T = TypeVar("T")
+
+_SINGULAR = (
+    "The derivative of the solution could not be computed: its KKT system is singular or too "
+    "ill-conditioned, as when the minimiser is not unique. Make it unique, for instance with a "
+    "small quadratic term, or use float64. With `throw=False` this derivative is NaN."
+)
+
+
+class Optimum(NamedTuple):
+    x: Vector
+    y: Rows
+    bounds: Vector
+    """The bounds' multipliers."""
+    objective: Scalar
+
+
+@eqx.filter_custom_jvp
+def differentiable(
+    problem: Problem, found: Optimum, unit: Vector, converged: Flag, *, throw: bool
+) -> Optimum:
+    """`found`, as a function of the arrays in `problem`. A failed solve has zero derivatives."""
+    return found
+
+
+@eqx.filter_custom_jvp
+def _borrowed(tree: T, healthy: Flag) -> T:
+    """Keep a failed member's NaN out of the batch's sums, at no cost in copies of shared data."""
+    return borrow(healthy, tree)
+
+
+@_borrowed.def_jvp
+def _borrowed_jvp(primals: Any, tangents: Any) -> Any:
+    return _borrowed(*primals), tangents[0]
+
+
+@differentiable.def_jvp
+def _differentiable_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Optimum, Optimum]:
+    problem, _, unit, converged = primals
+    optimum = differentiable(*primals, throw=throw)
+    arrays, rest = eqx.partition((problem, optimum, unit), eqx.is_inexact_array)
+    problem, (x, y, bounds, _), unit = eqx.combine(_borrowed(arrays, converged), rest)
+    someone = anywhere(converged)
+    change = jax.tree.map(lambda tangent: jnp.where(someone, tangent, 0), tangents[0])
+    frame = frame_at(*frozen((problem, x, y, unit)))
+
+    def guard(solution: Both, trusted: Flag) -> Both:
+        failed = converged & ~trusted
+        solution = jnp.where(converged, jnp.where(trusted, solution, jnp.nan), 0)
+        return eqx.error_if(solution, failed, _SINGULAR) if throw else solution
+
+    def partials(problem: Problem) -> tuple[Both, Scalar]:
+        return residual(problem, frame, x, y), optimal_value(problem, frame, x, y, bounds)
+
+    def multipliers(problem: Problem, x: Vector, y: Rows) -> Vector:
+        return bound_multipliers(problem, x, lagrangian_gradient(problem, x, y), frame.size, y)
+
+    split = lambda u: (u[: x.size], u[x.size :])
+    drift, d_objective = _tangent(partials, (problem,), (change,))
+    _, jacobian = jax.linearize(lambda u: residual(problem, frame, *split(u)), jnp.concatenate([x, y]))
+    fixed_problem, fixed_x, fixed_y = frozen((problem, x, y))
+    inverse = inverse_jacobian(fixed_problem, frame, fixed_x, fixed_y, guard)
+    move = jax.lax.custom_linear_solve(
+        jacobian,
+        -drift,
+        solve=lambda _, rhs: inverse(rhs),
+        transpose_solve=lambda _, rhs: jax.linear_transpose(inverse, rhs)(rhs)[0],
+    )
+    dx, dy = split(move)
+    d_bounds = _tangent(multipliers, (problem, x, y), (change, dx, dy))
+    moves = Optimum(dx, dy, d_bounds, d_objective)
+    return optimum, jax.tree.map(lambda move: jnp.where(converged, move, 0), moves)
+
+
+def _tangent(fn: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:
+    """The JVP of `fn`. A leaf whose tangent is None is a constant, and costs nothing."""
+    moving = jax.tree.map(lambda _, tangent: tangent is not None, primals, tangents)
+    varied, constant = eqx.partition(primals, moving)
+    return jax.jvp(lambda *parts: fn(*eqx.combine(parts, constant)), varied, tangents)[1]
