@@ -30,7 +30,9 @@ def _anywhere_in_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, 
 
 def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag`, else `otherwise`. A batch skips it if no member needs it."""
-    return jax.lax.cond(anywhere(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise)
+    return jax.lax.cond(
+        anywhere(flag), lambda: select(flag, compute(), otherwise), lambda: otherwise
+    )
 
 
 @custom_vmap

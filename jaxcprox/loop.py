@@ -115,7 +115,9 @@ def run(
 
     def advance(carry: _Carry) -> _Carry:
         proposal, first = carry.proposal, carry.points == carry.retreats
-        point = evaluate(problem, problem.snap(proposal.x, proposal.y, tol * start.unit), start.unit)
+        point = evaluate(
+            problem, problem.snap(proposal.x, proposal.y, tol * start.unit), start.unit
+        )
         y = kkt.admissible(problem, point, proposal.y, tol)
         residuals, error = kkt.measure(problem, point, y, tolerance)
         finite = is_finite(point)

@@ -18,7 +18,6 @@ from ..problem.evaluate import evaluate
 from ..problem.standard_form import Problem
 
 
-
 class Frame(NamedTuple):
     """What stays fixed while the solution moves."""
 
@@ -104,7 +103,9 @@ def inverse_jacobian(
         inactive = jnp.where(frame.active, 0, b)
         top = tangent(a / t - hessian(a) - jacobian.rmv(inactive))
         bottom = jnp.where(frame.active, b - jacobian.mv(a), 0)
-        u = jax.lax.custom_linear_solve(system.apply, jnp.concatenate([top, bottom]), solve, symmetric=True)
+        u = jax.lax.custom_linear_solve(
+            system.apply, jnp.concatenate([top, bottom]), solve, symmetric=True
+        )
         w, dy = jnp.split(u, [x.size])
         return jnp.concatenate([a + tangent(w), inactive + jnp.where(frame.active, dy, 0)])
 

@@ -83,7 +83,9 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Op
 
     split = lambda u: (u[: x.size], u[x.size :])
     drift, d_objective = _tangent(partials, (problem,), (change,))
-    _, jacobian = jax.linearize(lambda u: residual(problem, frame, *split(u)), jnp.concatenate([x, y]))
+    _, jacobian = jax.linearize(
+        lambda u: residual(problem, frame, *split(u)), jnp.concatenate([x, y])
+    )
     fixed_problem, fixed_x, fixed_y = frozen((problem, x, y))
     inverse = inverse_jacobian(fixed_problem, frame, fixed_x, fixed_y, guard)
     move = jax.lax.custom_linear_solve(

@@ -64,8 +64,8 @@ def minimize(
 ) -> Solution:
     """Minimise fn(x) + regularizer(x) subject to constraints.
 
-    It works eagerly and under `jax.jit`, `jax.vmap` and `jax.grad`. An eager call compiles once for each set
-    of functions and shapes, so pass data through `args` and reuse the function objects.
+    It works eagerly and under `jax.jit`, `jax.vmap` and `jax.grad`. An eager call compiles once
+    for each set of functions and shapes, so pass data through `args` and reuse the functions.
 
     Args:
         fn: The smooth objective, `fn(x, *args) -> scalar`.
@@ -112,7 +112,9 @@ def minimize(
             "solve; a starting point alone goes in `x0`."
         )
     steps, history_length = _read_max_steps(max_steps, history)
-    options = _Options(_read_tol(tol, variables), steps, history_length, bool(progress), bool(throw))
+    options = _Options(
+        _read_tol(tol, variables), steps, history_length, bool(progress), bool(throw)
+    )
 
     solution = _solve(statement, solver, options, warm_start)
     solution = raise_on_failure(solution) if throw else solution
@@ -157,7 +159,9 @@ def _start(form: Translation, solver: Solver, warm: Solution | None) -> loop.Sta
     no_multipliers = jnp.zeros_like(problem.row_lower)
     if warm is None:
         state = solver.init(problem)
-        return loop.Start(form.x0, no_multipliers, unit_of(problem, form.x0), state, jnp.array(False))
+        return loop.Start(
+            form.x0, no_multipliers, unit_of(problem, form.x0), state, jnp.array(False)
+        )
     expected = form.user_multipliers(no_multipliers, form.x0)
     for name, wanted in expected._asdict().items():
         found = getattr(warm.multipliers, name)
@@ -198,7 +202,10 @@ def _solve(
     )
     best = outcome.best
     bounds = bound_multipliers(problem, best.x, best.slope, best.size, best.y)
-    found, converged = Optimum(best.x, best.y, bounds, best.objective), outcome.status == int(Status.CONVERGED)
+    found, converged = (
+        Optimum(best.x, best.y, bounds, best.objective),
+        outcome.status == int(Status.CONVERGED),
+    )
     optimum = differentiable(form.problem, found, start.unit, converged, throw=options.throw)
     return Solution(
         x=statement.variables.cast(form.layout.unflatten(optimum.x)),

@@ -100,7 +100,9 @@ class Translation:
             penalty=penalty,
             lower=lower,
             upper=upper,
-            row_lower=jnp.concatenate([jnp.where(is_equality, zeros, -jnp.inf), low, lower[as_rows]]),
+            row_lower=jnp.concatenate(
+                [jnp.where(is_equality, zeros, -jnp.inf), low, lower[as_rows]]
+            ),
             row_upper=jnp.concatenate([zeros, high, upper[as_rows]]),
             bounded=bounded,
         )
@@ -119,7 +121,9 @@ class Translation:
     def _objective(self, x: Vector) -> Scalar:
         value = self._call("fn", x)
         if not eqx.is_array_like(value) or jnp.size(value) != 1:
-            found = f"shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
+            found = (
+                f"shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
+            )
             raise ValueError(f"`fn` returned {found}. Return one scalar, such as a sum or a mean.")
         return jnp.asarray(value).reshape(()).astype(self.dtype)
 

@@ -90,7 +90,7 @@ def read_variables(x0: PyTree) -> Variables:
     for leaf in leaves:
         if jnp.issubdtype(leaf.dtype, jnp.complexfloating):
             raise TypeError(
-                f"`x0` has dtype {leaf.dtype}. Pass its real and imaginary parts as two real arrays."
+                f"`x0` has dtype {leaf.dtype}. Pass its real and imaginary parts as two arrays."
             )
         if leaf.dtype.itemsize < 4:
             raise TypeError(
@@ -156,7 +156,9 @@ def _refuse_pairs(bounds: Any, x: PyTree[Array]) -> None:
             )
 
 
-def flat_bounds(bounds: tuple[PyTree, PyTree] | None, x: PyTree[Array], dtype: Any) -> tuple[Vector, Vector]:
+def flat_bounds(
+    bounds: tuple[PyTree, PyTree] | None, x: PyTree[Array], dtype: Any
+) -> tuple[Vector, Vector]:
     def side(entries: PyTree) -> Vector:
         return flatten(map_prefix(lambda e, v: fit(e, v, "bounds"), entries, x, "bounds"), dtype)
 

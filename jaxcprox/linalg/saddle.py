@@ -99,7 +99,9 @@ def _iterative(system: Saddle) -> _Scaled:
     precondition = lambda u: jnp.concatenate([u[:n], gram.solve(u[n:] / row_scale) / row_scale])
     operator = lambda u: apply(scale, u)
     limit = min(10 * scale.size, 20_000)
-    inverse = lambda b: minres(operator, b, precondition=precondition, rtol=eps**0.7, max_iterations=limit)
+    inverse = lambda b: minres(
+        operator, b, precondition=precondition, rtol=eps**0.7, max_iterations=limit
+    )
     return _Scaled(scale, operator, inverse)
 
 
@@ -136,7 +138,9 @@ def saddle_solver(system: Saddle) -> Callable[[Both], tuple[Both, Flag]]:
         solved = norm(residual) <= allowed
         if system.rows.size:
             reducible = operator(residual.at[:n].set(0))
-            solved |= (norm(residual[:n]) <= allowed) & (norm(reducible) <= jnp.minimum(allowed, eps**0.3 * norm(residual)))
+            solved |= (norm(residual[:n]) <= allowed) & (
+                norm(reducible) <= jnp.minimum(allowed, eps**0.3 * norm(residual))
+            )
         return scale * u, solved | (size == 0)
 
     return solve

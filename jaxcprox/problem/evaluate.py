@@ -16,11 +16,10 @@ GRADIENTS_PER_POINT = 3
 
 def unit_of(problem: Problem, x: Vector) -> Vector:
     """1 for each variable, unless its start or its bounds say that it is in smaller units."""
-    from ..tune import P
     x = jnp.abs(problem.confine(x))
     known = lambda size: size > epsilon(x)
     common = jnp.where(known(largest(x)), jnp.minimum(largest(x), 1), 1)
-    unit = jnp.where(known(x), jnp.clip(P["uk"] * x, P["ufloor"] * common, common), common)
+    unit = jnp.where(known(x), jnp.clip(10 * x, 1e-4 * common, common), common)
     width = problem.upper - problem.lower
     return jnp.where(known(width), jnp.minimum(unit, width), unit)
 

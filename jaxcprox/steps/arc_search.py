@@ -6,7 +6,6 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from ..linalg.vectors import Count, Flag, Scalar, Vector, epsilon, largest, norm, ratio
-from ..tune import P
 from .correction import corrected_point
 from .line_search import Search, backtrack
 from .manifold import Manifold
@@ -43,9 +42,9 @@ def arc_search(
     problem, point, prox = manifold.problem, manifold.point, manifold.prox
     d, p = prox.z - point.x, manifold.tangent(newton.shift)
     change_d, change_p = point.jacobian.mv(d), point.jacobian.mv(p)
-    lead = jnp.maximum(1, P["kappa"] * ratio(norm(p / point.size), norm(d / point.size)))
+    lead = jnp.maximum(1, 2 * ratio(norm(p / point.size), norm(d / point.size)))
     # Far from feasible the penalty may be too small to stop a dive of the objective.
-    ceiling = jnp.maximum(P["cap"], merit.infeasibility(problem, point.constraints))
+    ceiling = jnp.maximum(1, merit.infeasibility(problem, point.constraints))
     # Near a minimum, f may be the difference of terms as large as its stiffness. A step that is
     # too short to leave the quadratic model is forgiven their rounding error.
     cancellation = epsilon(d) * merit.emphasis * point.stiffness
@@ -59,11 +58,14 @@ def arc_search(
             newton.face,
             length * share * newton.shift,
             (1 - share) * d,
-            (held(jnp.minimum(problem.row_lower, base)), held(jnp.maximum(problem.row_upper, base))),
+            (
+                held(jnp.minimum(problem.row_lower, base)),
+                held(jnp.maximum(problem.row_upper, base)),
+            ),
             # Restoration's rows are soft, and would leave most of a correction undone.
             refactor=restoring,
-            softness=jnp.where(restoring, P["rsoft"] * prox.softness, prox.softness),
-            rtol=P["ctol"],
+            softness=jnp.where(restoring, 1e-3 * prox.softness, prox.softness),
+            rtol=1e-4,
             max_corrections=max_corrections,
         )
         objective = problem.objective(new.x) + problem.penalty.value(new.x)

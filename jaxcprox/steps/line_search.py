@@ -21,7 +21,11 @@ class _Bracket(NamedTuple):
 
 
 def concave_maximum(
-    slope: Callable[[Scalar], Scalar], first_slope: Scalar, *, rtol: float = 1e-2, max_trials: int = 40
+    slope: Callable[[Scalar], Scalar],
+    first_slope: Scalar,
+    *,
+    rtol: float = 1e-2,
+    max_trials: int = 40,
 ) -> Scalar:
     """A near-exact maximiser of a concave function of a length ≥ 0, given its derivative.
 
@@ -46,7 +50,9 @@ def concave_maximum(
 
     one = jnp.ones_like(first_slope)
     ascends = first_slope > 0
-    start = _Bracket(jnp.where(ascends, one, 0), 0 * one, jnp.inf * one, ~ascends, jnp.zeros((), int))
+    start = _Bracket(
+        jnp.where(ascends, one, 0), 0 * one, jnp.inf * one, ~ascends, jnp.zeros((), int)
+    )
     return jax.lax.while_loop(lambda state: ~state.done, refine, start).length
 
 
@@ -80,4 +86,6 @@ def backtrack(
         return Search(trial, length, accepted, search.trials + 1)
 
     searching = lambda search: ~search.accepted & (search.trials < max_trials)
-    return jax.lax.while_loop(searching, retry, Search(first, length, jnp.array(False), jnp.zeros((), int)))
+    return jax.lax.while_loop(
+        searching, retry, Search(first, length, jnp.array(False), jnp.zeros((), int))
+    )

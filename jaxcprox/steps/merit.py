@@ -5,7 +5,6 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..linalg.vectors import Rows, Scalar, epsilon, norm, tiny
-from ..tune import P
 from ..problem.standard_form import Point, Problem
 
 
@@ -32,12 +31,9 @@ class Merit(NamedTuple):
 
 def row_weights(problem: Problem, point: Point, weights: Rows) -> Rows:
     """Reciprocal row scales. A weight moves only when far off, so that the merit settles."""
-    scale = jnp.maximum(point.row_scale, P["wc"] * point.row_stiffness)
-    scale = jnp.maximum(scale, P["wv"] * jnp.abs(problem.violation(point.constraints)))
+    scale = jnp.maximum(point.row_scale, 1e-2 * point.row_stiffness)
+    scale = jnp.maximum(scale, 1e-3 * jnp.abs(problem.violation(point.constraints)))
     known = scale > tiny(scale)
     wanted = 1 / jnp.where(known, scale, 1)
-    kept = jnp.where(known, jnp.clip(weights, wanted / P["band"], P["band"] * wanted), weights)
+    kept = jnp.where(known, jnp.clip(weights, wanted / 10, 10 * wanted), weights)
     return jnp.where(weights > 0, kept, wanted)
-
-
-

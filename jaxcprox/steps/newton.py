@@ -98,7 +98,9 @@ def newton_step(
         c, change = point.constraints + jacobian.mv(x - point.x), jacobian.mv(step)
         movable = face.free & ~problem.penalty.coupled
         reach = _reach(x, step, manifold.stop(x + step), movable)
-        row_reach = _reach(c, change, clip(c + change, problem.row_lower, problem.row_upper), ~face.rows)
+        row_reach = _reach(
+            c, change, clip(c + change, problem.row_lower, problem.row_upper), ~face.rows
+        )
         length = jnp.min(jnp.concatenate([reach, row_reach]))
         done = ~(length < 1) | (state.rounds + 1 >= max_rounds)
         length = jnp.where(done, 1, length)

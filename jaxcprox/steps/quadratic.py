@@ -44,7 +44,9 @@ def quadratic_step(
     lower = with_bounds(problem.row_lower, problem.lower)
     upper = with_bounds(problem.row_upper, problem.upper)
     jacobian = DenseJacobian(with_bounds(jnp.inner(problem.matrix, whiten), whiten.T))
-    polyhedron = eqx.tree_at(lambda p: (p.row_lower, p.row_upper), problem.unbounded(), (lower, upper))
+    polyhedron = eqx.tree_at(
+        lambda p: (p.row_lower, p.row_upper), problem.unbounded(), (lower, upper)
+    )
     one, scale = jnp.ones_like(x), largest(jnp.diagonal(factor) * point.size)
     origin = point._replace(
         x=jnp.zeros_like(x),

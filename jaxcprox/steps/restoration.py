@@ -11,6 +11,9 @@ import jax.numpy as jnp
 
 from ..linalg.vectors import Count, Flag, Scalar, Vector, epsilon, generic_direction
 from ..problem.standard_form import Point, Problem
+from .aim import Aim
+from .arc_search import Trial
+from .line_search import Search
 
 _REDUCTION = 0.1
 """The share of the violation at which restoration ends."""
@@ -36,6 +39,21 @@ class Switch(NamedTuple):
     x: Vector
 
 
+def rows_resist(
+    aim: Aim, search: Search[Trial], penalty: Scalar, *, promised: Scalar, reach: Scalar
+) -> Flag:
+    """Whether a violation is left that a large penalty does not move, or that cuts steps short.
+
+    `promised` is the violation of the linearised rows after the prox step, and `reach` the share
+    of that step which the search began with.
+    """
+    after = jnp.where(search.accepted, search.trial.infeasibility, aim.infeasibility)
+    inconsistent = jnp.minimum(promised, after) > 0.9 * aim.infeasibility
+    inconsistent &= penalty > 1e3 * aim.force
+    cut_short = search.trial.prox_share < jnp.minimum(reach, 0.03)
+    return (inconsistent | cut_short) & (after > epsilon(after) ** 0.5)
+
+
 def switch(
     problem: Problem,
     point: Point,
@@ -46,7 +64,7 @@ def switch(
     after: Scalar,
     struggling: Flag,
 ) -> Switch:
-    """Decide on restoration after a step to x, which took the violation from `before` to `after`."""
+    """Decide on restoration after a step to x that took the violation from `before` to `after`."""
     violated = after > 1e3 * epsilon(x)
     enter = ~state.on & violated & struggling
     leave = state.on & ((after <= state.goal) | ~violated)
@@ -58,4 +76,6 @@ def switch(
         push = jnp.where(problem.confine(x + push) == x, -push, push)
         x = jnp.where(kick, problem.confine(x + push), x)
     goal = jnp.where(leave, 0, jnp.where(enter, _REDUCTION * after, state.goal))
-    return Switch(Restoration(goal, state.kicks + kick.astype(int)), enter | leave | kick, settled, x)
+    return Switch(
+        Restoration(goal, state.kicks + kick.astype(int)), enter | leave | kick, settled, x
+    )

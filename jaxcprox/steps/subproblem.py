@@ -16,7 +16,6 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ..linalg.vectors import Count, Flag, Rows, Vector, clip, dot, epsilon, largest, ratio, tiny
 from ..problem.standard_form import Point, Problem
-from ..tune import P
 from .line_search import concave_maximum
 
 
@@ -66,7 +65,7 @@ def _least_softness(point: Point, gram_diagonal: Rows) -> Rows:
     rounding = 100 * epsilon(gram_diagonal)
     against_force = lambda scale: ratio(scale**2, point.force + tiny(scale) ** 0.5)
     least = jnp.clip(against_force(point.row_scale), rounding**0.6 * gram_diagonal, gram_diagonal)
-    curved = ratio((P["sfl"] * point.row_stiffness) ** 2, point.force + point.stiffness)
+    curved = ratio((1e-2 * point.row_stiffness) ** 2, point.force + point.stiffness)
     curved = jnp.where(point.row_scale < 1e-3 * point.row_stiffness, curved, 0)
     return rounding * jnp.maximum(least, jnp.where(point.force > 0, curved, 0)) + tiny(least)
 
@@ -98,7 +97,9 @@ def solve_subproblem(
     softness = jnp.maximum(sub.softness, _least_softness(point, gram_diagonal))
     slack_step = slack_freedom * gram_diagonal + softness
 
-    def examine(y: Rows, argument: Vector, slack_argument: Rows, stuck: Flag, count: Count) -> _Dual:
+    def examine(
+        y: Rows, argument: Vector, slack_argument: Rows, stuck: Flag, count: Count
+    ) -> _Dual:
         z, moving = jax.jvp(prox, (argument,), (argument,))
         ascent = c + jacobian.mv(z - x) - limit(slack_argument) - softness * (y - sub.centre)
         # Rounding in the argument of the prox limits what any iteration can reach.
@@ -144,6 +145,3 @@ def solve_subproblem(
         solved=dual.solved,
         iterations=dual.iterations,
     )
-
-
-

@@ -1,0 +1,50 @@
+"""What one step minimises: the problem itself or, in restoration, ½‖weights∘violation‖²."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ..linalg.vectors import Flag, Rows, Scalar, epsilon, norm, tiny
+from ..problem.standard_form import Point, Problem
+from .merit import Merit, row_weights
+
+_PENALTY_MARGIN = 1.5
+"""The penalty is at least this multiple of the multipliers' size."""
+_PENALTY_DECAY = 0.3
+
+
+class Aim(NamedTuple):
+    emphasis: Scalar
+    """The weight of f + r."""
+    weights: Rows
+    infeasibility: Scalar
+    y: Rows
+    """The weights of the rows' curvature in the Hessian."""
+    force: Scalar
+    """The first-order scale of what is minimised. It is positive."""
+    restoring: Flag
+
+    def merit(self, y: Rows, last_penalty: Scalar) -> Merit:
+        """A merit function that a prox step with multipliers y descends. Its penalty may fall."""
+        needed = _PENALTY_MARGIN * norm(y / self.weights)
+        penalty = jnp.clip(_PENALTY_DECAY * last_penalty, needed, 100 * (needed + self.force))
+        penalty = jnp.where(self.restoring, self.infeasibility, penalty)
+        return Merit(self.emphasis, penalty, self.weights)
+
+
+def aim_at(problem: Problem, point: Point, y: Rows, weights: Rows, restoring: Flag) -> Aim:
+    """The aim of a step from `point`. Zeros in the last `weights` mean "not yet known"."""
+    restoring &= problem.num_rows > 0
+    weights = jnp.where(restoring & (weights > 0), weights, row_weights(problem, point, weights))
+    violation = weights * problem.violation(point.constraints)
+    force = jnp.where(point.force > 0, point.force, point.stiffness)
+    force = jnp.where(force > 0, force, 1)
+    return Aim(
+        # Not zero, so that an infinite weight or an indicator in r still holds.
+        emphasis=jnp.where(restoring, tiny(force) ** 0.5, jnp.ones_like(force)),
+        weights=weights,
+        infeasibility=norm(violation),
+        y=jnp.where(restoring, weights * violation, y),
+        force=jnp.where(restoring, jnp.maximum(norm(violation), epsilon(force)), force),
+        restoring=restoring,
+    )

@@ -1,0 +1,58 @@
+"""The metric of a prox step and the radius of a Newton step, and how they adapt."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..linalg.vectors import Flag, Scalar, Vector, epsilon, largest, ratio
+from ..problem.standard_form import Point, Problem
+from .aim import Aim
+from .curvature import Curvature, diagonal
+from .identify import Model
+from .line_search import Search
+
+
+class Metric(NamedTuple):
+    """The diagonal metric |diag H| / step + damping / size². Zero damping is "not yet known"."""
+
+    step: Scalar
+    damping: Scalar
+
+    def safeguarded(self, problem: Problem, point: Point, aim: Aim, hessian: Curvature) -> "Metric":
+        """With the damping kept where rounding in the prox and in the Gram matrix does no harm."""
+        least = epsilon(point.x) ** 0.5
+        damping = jnp.where(self.damping > 0, self.damping, aim.force)
+        most = 1e4 * (aim.force + aim.emphasis * point.stiffness)
+        damping = jnp.clip(damping, least * aim.force, most)
+        if problem.num_rows:
+            stiffest = largest(diagonal(hessian, point.x) * point.size**2) / self.step
+            damping = jnp.maximum(damping, least * stiffest)
+        return Metric(self.step, damping)
+
+    def entries(self, problem: Problem, point: Point, hessian: Curvature) -> Vector:
+        scaled = diagonal(hessian, point.x) / self.step
+        return problem.penalty.level(scaled + self.damping / point.size**2)
+
+    def adapted(
+        self, aim: Aim, found: Search[Model], taken: Scalar, *, growth: ArrayLike, dense: bool
+    ) -> "Metric":
+        """Follow the curvature along the prox step, or shrink if only a share of it was `taken`."""
+        model = found.trial
+        downhill = aim.restoring | (model.fall > model.energy / 4)
+        shrink = jnp.where(downhill, jnp.maximum(taken, 0.1), 1)
+        follow = jnp.clip(ratio(model.energy, model.curvature), 0.5, growth)
+        moved = model.length > 100 * epsilon(taken)
+        factor = found.length * jnp.where(moved, jnp.where(taken < 1, shrink, follow), 1)
+        # The diagonal takes over from the damping as long as steps succeed.
+        fading = jnp.where(moved & (taken == 1) & dense, 2 * factor, factor)
+        return Metric(jnp.clip(self.step * factor, 1e-4, 1e8), self.damping / fading)
+
+
+def next_radius(
+    radius: Scalar, *, length: Scalar, taken: Scalar, binding: Flag, growth: ArrayLike
+) -> Scalar:
+    """The radius after the search took a share `taken` of a Newton step of this `length`."""
+    grown = jnp.where(binding, growth * radius, radius)
+    shrunk = jnp.clip(taken * length, radius / 10, radius)
+    return jnp.clip(jnp.where(taken == 1, grown, shrunk), epsilon(radius) ** 0.5, 1e3)
