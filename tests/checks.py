@@ -1,0 +1,62 @@
+"""Checks that share no code with the solver's own."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+
+def flat(tree):
+    return np.asarray(ravel_pytree(tree)[0], float)
+
+
+def assert_close(found, expected, tol=1e-7):
+    np.testing.assert_allclose(flat(found), np.ravel(expected), rtol=tol, atol=tol)
+
+
+def kkt_error(
+    sol, fn, args=(), *, regularizer=None, equality=None, inequality=None, linear=None, bounds=None
+):
+    """The largest absolute KKT residual of an array x, with the Solution's own multipliers."""
+    x, y = sol.x, sol.multipliers
+
+    def lagrangian(x):
+        total = fn(x, *args) + jnp.vdot(y.bounds, x)
+        if equality is not None:
+            total += jnp.vdot(y.equality, equality(x, *args))
+        if inequality is not None:
+            total += jnp.vdot(y.inequality, inequality(x, *args))
+        if linear is not None:
+            total += y.linear @ (linear.A @ x.ravel())
+        return total
+
+    moved = x - jax.jit(jax.grad(lagrangian))(x)
+    errors = [x - (moved if regularizer is None else regularizer.prox(moved, 1.0))]
+
+    def within(value, multiplier, lower, upper):
+        """Zero just when the value is feasible and the multiplier is in its normal cone."""
+        errors.append(value - np.clip(value + multiplier, lower, upper))
+
+    if equality is not None:
+        errors.append(equality(x, *args))
+    if inequality is not None:
+        within(inequality(x, *args), y.inequality, -np.inf, 0)
+    if linear is not None:
+        within(linear.A @ x.ravel(), y.linear, linear.lower, linear.upper)
+    within(x, y.bounds, *(bounds or (-np.inf, np.inf)))
+    return np.abs(flat(errors)).max()
+
+
+def central_difference(fn, at, direction, step=1e-4):
+    """The derivative of `fn` along `direction`, to fourth order."""
+    value = lambda k: flat(fn(jax.tree.map(lambda a, d: a + k * step * d, at, direction)))
+    return (8 * (value(1) - value(-1)) - (value(2) - value(-2))) / (12 * step)
+
+
+def random_like(tree, seed):
+    rng = np.random.default_rng(seed)
+    return jax.tree.map(lambda leaf: jnp.asarray(rng.standard_normal(np.shape(leaf))), tree)
+
+
+def distance(x, target):
+    return jnp.sum((x - target) ** 2) / 2
