@@ -123,7 +123,7 @@ ONES = np.ones(3)
         ({"equality": {"type": "eq"}}, "SciPy's dictionaries"),
         ({"linear": jcp.Linear(np.ones((1, 2)))}, "x has 3 entries"),
         ({"linear": np.ones((1, 3))}, r"Pass Linear\("),
-        ({"regularizer": 0.1}, "`regularizer` holds a float"),
+        ({"regularizer": 0.1}, "`regularizer` holds a number"),
         ({"regularizer": jcp.L1(np.ones(2))}, r"`weight` has shape \(2,\)"),
         ({"regularizer": jcp.Nuclear(1)}, "needs matrices"),
         ({"regularizer": jcp.GroupL2(1, axis=1)}, "`axis` is 1"),

@@ -15,7 +15,7 @@ from ..linalg.saddle import Both
 from ..linalg.vectors import Flag, Rows, Scalar, Vector
 from ..problem.kkt import bound_multipliers
 from ..problem.standard_form import Problem
-from ..trees import frozen
+from ..trees import frozen, select
 from .conditions import (
     frame_at,
     inverse_jacobian,
@@ -46,7 +46,8 @@ def differentiable(
     problem: Problem, found: Optimum, unit: Vector, converged: Flag, *, throw: bool
 ) -> Optimum:
     """`found`, as a function of the arrays in `problem`. A failed solve has zero derivatives."""
-    return found
+    # Under `vmap` the derivatives are batched whenever `converged` is, and the values must match.
+    return select(converged, found, found)
 
 
 @eqx.filter_custom_jvp

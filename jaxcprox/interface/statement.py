@@ -51,8 +51,9 @@ def _blocks(regularizer: PyTree, x: PyTree[Array]) -> list[tuple[Regularizer | N
     if regularizer is None or isinstance(regularizer, Regularizer):
         return [(regularizer, Layout.of(x))]
     if jax.tree_util.all_leaves([regularizer]):
+        found = "number" if eqx.is_array_like(regularizer) else type(regularizer).__name__
         raise TypeError(
-            f"`regularizer` holds a {type(regularizer).__name__}. Pass a Regularizer such as "
+            f"`regularizer` holds a {found}. Pass a Regularizer such as "
             "L1(0.1), None, or a pytree prefix of x made of those."
         )
     entries, found = eqx.tree_flatten_one_level(regularizer)

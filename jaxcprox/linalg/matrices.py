@@ -11,8 +11,8 @@ from jaxtyping import Array, Float
 
 from .vectors import Vector
 
-_ENTRIES_AT_ONCE = 2**18
-"""The largest intermediate array that applying a map to all unit vectors together may make."""
+_ENTRIES_AT_ONCE = 2**14
+"""The limit on an intermediate array, unless the matrix itself is about as large."""
 
 
 def _largest_intermediate(jaxpr: Any) -> int:
@@ -21,13 +21,17 @@ def _largest_intermediate(jaxpr: Any) -> int:
     return max(sizes + inner, default=0)
 
 
-def is_light(product: Callable[[Vector], Array], like: Vector) -> bool:
-    """Whether `product` can take all unit vectors at once. One that passes over data cannot."""
-    footprint = _largest_intermediate(jax.make_jaxpr(product)(like).jaxpr)
-    return like.size * footprint <= _ENTRIES_AT_ONCE
+def footprint(product: Callable[[Vector], Array], like: Vector) -> int:
+    """The size of the largest array that `product` makes. A pass over data makes a large one."""
+    return max(_largest_intermediate(jax.make_jaxpr(product)(like).jaxpr), 1)
 
 
-def columns(product: Callable[[Vector], Array], like: Vector, at_once: bool) -> Float[Array, "n k"]:
-    """The images of the unit vectors, one in each row of the result."""
-    units = jnp.eye(like.size, dtype=like.dtype)
-    return jax.vmap(product)(units) if at_once else jax.lax.map(product, units)
+def columns(product: Callable[[Vector], Array], like: Vector, size: int) -> Float[Array, "n k"]:
+    """The images of the unit vectors, one in each row, for a product whose footprint is `size`."""
+    n = like.size
+    passes = min(n, math.ceil(n * size / max(_ENTRIES_AT_ONCE, 4 * n * n)))
+    if passes == 1:
+        return jax.vmap(product)(jnp.eye(n, dtype=like.dtype))
+    units = jnp.eye(passes * math.ceil(n / passes), n, dtype=like.dtype)
+    images = jax.lax.map(jax.vmap(product), units.reshape(passes, -1, n))
+    return images.reshape(len(units), -1)[:n]

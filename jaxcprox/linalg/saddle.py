@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from .jacobian import Jacobian
-from .matrices import columns, is_light
+from .matrices import columns, footprint
 from .minres import minres
 from .vectors import Count, Flag, Rows, Scalar, Vector, epsilon, norm, ratio
 
@@ -69,7 +69,7 @@ def _factorised(system: Saddle) -> _Scaled:
     """LU of a slightly regularised matrix. Refinement removes the regularisation's effect."""
     like, n, m = system.scale, system.scale.size, system.rows.size
     column = lambda w: jnp.concatenate([system.curvature(w), system.constrain(w)])
-    top = columns(column, like, at_once=is_light(column, like))
+    top = columns(column, like, footprint(column, like))
     matrix = jnp.concatenate([top, jnp.pad(top[:, n:].T, ((0, 0), (0, m)))])
     scale = _first_scale(system)
     for _ in range(2):

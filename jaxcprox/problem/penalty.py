@@ -40,6 +40,14 @@ class Penalty(eqx.Module):
         return all(block.separable for block in self.blocks)
 
     @property
+    def axis_aligned(self) -> bool:
+        return all(
+            b.regularizer.axis_aligned
+            for b in self.blocks
+            if b.regularizer is not None and not b.separable
+        )
+
+    @property
     def absent(self) -> bool:
         return all(block.regularizer is None for block in self.blocks)
 

@@ -24,6 +24,10 @@ class Regularizer(eqx.Module):
     """Whether r is a sum over single coordinates. Then bounds need no extra constraint rows,
     and `prox` receives `step` shaped like x: one step for each coordinate."""
 
+    axis_aligned: ClassVar[bool] = False
+    """Whether the kinks of r only ever hold whole coordinates fixed, as a group norm's do and the
+    nuclear norm's do not. Saying so saves a little work."""
+
     @abc.abstractmethod
     def value(self, x: PyTree[Array]) -> Float[Array, ""]:
         """r(x)."""

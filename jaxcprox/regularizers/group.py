@@ -1,7 +1,7 @@
 """Sums of Euclidean norms over groups of coordinates."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -98,6 +98,7 @@ class GroupL2(Regularizer):
     groups: PyTree
     axis: Axis = eqx.field(static=True)
     _count: int | None = eqx.field(static=True, repr=False)
+    axis_aligned: ClassVar[bool] = True
 
     def __init__(self, weight: PyTree = 1.0, axis: Axis = None, groups: PyTree = None):
         if axis is not None and groups is not None:
@@ -158,6 +159,7 @@ class SparseGroupL2(Regularizer):
 
     l1: PyTree
     group: GroupL2
+    axis_aligned: ClassVar[bool] = True
 
     def __init__(self, l1: PyTree, l2: PyTree, axis: Axis = None, groups: PyTree = None):
         self.l1 = checked_weight(l1, "l1")

@@ -6,12 +6,14 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg.matrices import columns, is_light
+from ..linalg.matrices import columns, footprint
 from ..linalg.vectors import Rows, Scalar, Vector, finite
 from ..problem.standard_form import Problem
 
 _ALWAYS_DENSE = 32
 """Up to here, forming the matrix takes no more products than CG would."""
+_LIGHT = 2**18
+"""Beyond that, the limit on the entries that all the products together pass over."""
 
 
 class Curvature(NamedTuple):
@@ -25,10 +27,10 @@ def curvature(problem: Problem, x: Vector, y: Rows, emphasis: Scalar, limit: int
     It is formed if x has at most `limit` entries, unless each product is a pass over much data.
     """
     product = problem.hessian(x, y, emphasis)
-    light = x.size <= limit and is_light(product, x)
-    if not light and x.size > min(limit, _ALWAYS_DENSE):
+    size = footprint(product, x) if x.size <= limit else None
+    if size is None or (x.size > _ALWAYS_DENSE and x.size * size > _LIGHT):
         return Curvature(lambda v: finite(product(v)), None)
-    matrix = finite(columns(product, x, at_once=light))
+    matrix = finite(columns(product, x, size))
     return Curvature(lambda v: matrix @ v, matrix)
 
 

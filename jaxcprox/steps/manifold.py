@@ -11,8 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
+from ..linalg.cg import truncated_cg
 from ..linalg.jacobian import Gram
-from ..linalg.vectors import Rows, Vector, epsilon, generic_direction
+from ..linalg.vectors import Rows, Vector, dot, epsilon, generic_direction, norm
 from ..problem.standard_form import Point, Problem
 from .subproblem import ProxStep, Subproblem
 
@@ -39,11 +40,26 @@ class Manifold:
     def tangent(self, shift: Vector) -> Vector:
         """P·shift."""
         moved = self._slope(shift)
-        if self.problem.penalty.separable:
+        if self.problem.penalty.axis_aligned:
             return moved
         # A null space of P that is not spanned by coordinates cannot be masked. A trace of the
         # identity lets CG see it, where its part of the residual would otherwise overflow.
         return jnp.where(self.free, moved + epsilon(shift) ** 0.75 * (shift - moved), 0)
+
+    def null_part(self, shift: Vector) -> Vector:
+        """The part of `shift` that P maps to zero. CG from zero on P u = P·shift finds the rest."""
+        same = lambda v: v
+        seen = truncated_cg(
+            self._slope,
+            -self._slope(shift),
+            inner=dot,
+            project=same,
+            coordinates=same,
+            radius=2 * norm(shift),
+            rtol=epsilon(shift) ** 0.5,
+            max_iterations=30,
+        )
+        return shift - seen.step
 
     def face(self, free: Bool[Array, " n"], rows: Bool[Array, " m"], softness: Rows) -> Face:
         weigh = lambda v: jnp.where(free, self.tangent(jnp.where(free, self.sub.step * v, 0)), 0)

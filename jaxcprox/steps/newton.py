@@ -87,9 +87,9 @@ def newton_step(
         face = manifold.face(state.face.free, state.face.rows, softness)
         cg = minimise(face, state.move)
         shift, elastic = cg.step
-        if not problem.penalty.separable:
-            # This leaves the part of the shift in the null space of P at its Newton value.
-            shift -= jnp.where(problem.penalty.coupled, cg.residual.shift, 0)
+        if not problem.penalty.axis_aligned:
+            # CG hardly sees the null space of P. This puts that part at its Newton value.
+            shift -= manifold.null_part(cg.residual.shift)
         counts = state.iterations + cg.iterations, state.rounds + 1
         if max_rounds == 1:
             return _Round(_Move(shift, elastic), face, cg.at_radius, jnp.array(True), *counts)
