@@ -62,7 +62,9 @@ def _balanced(scale: Array, sizes: Array) -> Array:
 def _first_scale(system: Saddle) -> Both:
     scale = jnp.where(system.free, system.scale, 0)
     norms = system.jacobian.row_norms(scale)
-    return jnp.concatenate([scale, jnp.where(system.rows & (norms > 0), ratio(1.0, norms), 0)])
+    return jnp.concatenate(
+        [scale, jnp.where(system.rows & (norms > 0), ratio(jnp.ones_like(norms), norms), 0)]
+    )
 
 
 def _factorised(system: Saddle) -> _Scaled:

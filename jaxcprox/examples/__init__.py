@@ -1,0 +1,1 @@
+"""Runnable examples: `python -m jaxcprox.examples.NAME`. The library does not import them."""
