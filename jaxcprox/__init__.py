@@ -1,21 +1,28 @@
 """Nonsmooth, nonlinearly constrained optimisation in JAX."""
 
 from .interface.failure import SolveError
+from .interface.lambda_max import lambda_max
 from .interface.minimize import minimize
+from .interface.path import path
+from .linalg.sparse import SparseMatrix
+from .losses import LeastSquares, Logistic
 from .problem.linear import Linear
 from .regularizers import L1, ElasticNet, GroupL2, Nuclear, Regularizer, SparseGroupL2
 from .solution import KKT, History, Multipliers, Solution, Stats, Status
-from .solvers import ProxNewton
+from .solvers import TMAP, ProxNewton
 
 __version__ = "0.1.0"
 
 __all__ = [
     "KKT",
     "L1",
+    "TMAP",
     "ElasticNet",
     "GroupL2",
     "History",
+    "LeastSquares",
     "Linear",
+    "Logistic",
     "Multipliers",
     "Nuclear",
     "ProxNewton",
@@ -23,7 +30,10 @@ __all__ = [
     "Solution",
     "SolveError",
     "SparseGroupL2",
+    "SparseMatrix",
     "Stats",
     "Status",
+    "lambda_max",
     "minimize",
+    "path",
 ]

@@ -18,14 +18,14 @@ T = TypeVar("T")
 
 
 @custom_vmap
-def anywhere(flag: Bool[Array, ""]) -> Bool[Array, ""]:
-    """`flag`; under `vmap`, whether it holds for any member."""
-    return flag
+def anywhere(flags: Bool[Array, "*shape"]) -> Bool[Array, "*shape"]:
+    """`flags`; under `vmap`, whether each holds for any member."""
+    return flags
 
 
 @anywhere.def_vmap
 def _anywhere_in_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, bool]:
-    return anywhere(jnp.any(flags)), False
+    return anywhere(jnp.any(flags, axis=0)), False
 
 
 def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:

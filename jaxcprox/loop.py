@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 from .batching import when
 from .linalg.vectors import Count, Flag, Rows, Scalar, Vector, epsilon, largest, norm
 from .problem import kkt
-from .problem.evaluate import GRADIENTS_PER_POINT, evaluate, is_finite
+from .problem.evaluate import evaluate, gradients_per_point, is_finite
 from .problem.standard_form import Point, Problem
 from .solution import KKT, History, Stats, Status
 from .solvers.base import Iterate, Proposal, Solver, Work, counted
@@ -155,7 +155,7 @@ def run(
             report(carry.steps, point.objective, residuals, status != _RUNNING)
 
         stepping = finite & (status == _RUNNING) & (carry.status == _RUNNING)
-        iterate = Iterate(point, y, error, idle, stepping)
+        iterate = Iterate(point, y, error, tol, idle, stepping)
         retreat = proposal._replace(x=(point.x + carry.anchor) / 2, work=no_work)
         following = when(stepping, lambda: solver.step(problem, iterate, proposal.state), retreat)
         history = carry.history
@@ -198,12 +198,12 @@ def run(
     )
     carry = jax.lax.while_loop(lambda carry: carry.status == _RUNNING, advance, carry)
 
-    work = carry.work
+    work, gradients = carry.work, gradients_per_point(problem) * carry.points
     with_rows = carry.points * int(problem.num_rows > 0)
     stats = Stats(
         steps=carry.steps,
-        function_evaluations=GRADIENTS_PER_POINT * carry.points + work.function_evaluations,
-        gradient_evaluations=GRADIENTS_PER_POINT * carry.points,
+        function_evaluations=gradients + work.function_evaluations,
+        gradient_evaluations=gradients,
         constraint_evaluations=with_rows + work.constraint_evaluations,
         jacobian_evaluations=with_rows,
         hessian_products=work.hessian_products,

@@ -2,6 +2,7 @@
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 
 from ..solution import Solution, Status
 from ..trees import concrete
@@ -41,16 +42,22 @@ class SolveError(RuntimeError):
 
 
 def raise_on_failure(solution: Solution) -> Solution:
+    """Raise for a failed solve, or for the first one along a path."""
     known = concrete(solution.status)
     if known is None:
         messages = [f"{s.name}: {_ADVICE.get(s, '')} {_TO_INSPECT}" for s in Status]
-        index = jnp.asarray(solution.status)
-        return eqx.branched_error_if(solution, ~solution.success, index, messages)
-    status = Status(int(known))
-    if status != Status.CONVERGED:
-        residuals = ", ".join(f"{name} {v:.1e}" for name, v in solution.kkt._asdict().items())
+        statuses = jnp.ravel(solution.status)
+        index = statuses[jnp.argmax(statuses != int(Status.CONVERGED))]
+        return eqx.branched_error_if(solution, index != int(Status.CONVERGED), index, messages)
+    failures = np.flatnonzero(known != Status.CONVERGED)
+    if failures.size:
+        first = lambda v: np.ravel(v)[failures[0]]
+        status, where = Status(first(known)), f" at weights[{failures[0]}]" if known.ndim else ""
+        residuals = ", ".join(
+            f"{name} {first(v):.1e}" for name, v in solution.kkt._asdict().items()
+        )
         raise SolveError(
-            f"{status.name} after {solution.stats.steps} steps ({residuals}). "
+            f"{status.name}{where} after {first(solution.stats.steps)} steps ({residuals}). "
             f"{_ADVICE[status]} {_TO_INSPECT}",
             solution,
         )

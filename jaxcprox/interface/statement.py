@@ -9,12 +9,15 @@ import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
 from ..linalg.vectors import Rows, Scalar, Vector
+from ..losses import LinearLoss
 from ..problem.layout import Layout, flatten
 from ..problem.linear import Linear
+from ..problem.model import LinearModel
 from ..problem.penalty import Block, Penalty
 from ..problem.standard_form import Problem
 from ..regularizers import Regularizer
 from ..solution import Multipliers
+from ..trees import frozen
 from .variables import Variables, flat_bounds
 
 
@@ -106,7 +109,15 @@ class Translation:
             ),
             row_upper=jnp.concatenate([zeros, high, upper[as_rows]]),
             bounded=bounded,
+            model=self._model(),
         )
+
+    def _model(self) -> LinearModel | None:
+        fn, variables = self.statement.fn, self.statement.variables
+        plain = isinstance(fn, LinearLoss) and type(fn).__call__ is LinearLoss.__call__
+        if plain and self.layout.shapes == (self.x0.shape,) and variables.structure is None:
+            return LinearModel.of(frozen(fn), self.x0)  # pyright: ignore[reportArgumentType]
+        return None
 
     def user_x(self, x: Vector) -> PyTree:
         variables = self.statement.variables

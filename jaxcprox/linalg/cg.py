@@ -39,11 +39,12 @@ def truncated_cg(
     gradient: V,
     *,
     inner: Callable[[V, V], Scalar],
-    project: Callable[[V], V],
     coordinates: Callable[[V], Array],
     radius: Scalar,
     rtol: ArrayLike,
     max_iterations: ArrayLike,
+    project: Callable[[V], V] | None = None,
+    step_tol: Scalar | None = None,
 ) -> CGResult[V]:
     """Approximately minimise ⟨gradient, s⟩ + ½⟨s, operator(s)⟩ on a subspace, within a radius.
 
@@ -51,16 +52,22 @@ def truncated_cg(
         operator: Linear and self-adjoint in `inner`. It may be indefinite.
         gradient: The model's gradient at s = 0, in the sense of `inner`. Any pytree.
         inner: The inner product. Choosing it is how the method is preconditioned.
-        project: The projection onto the subspace, orthogonal in `inner`.
         coordinates: The linear map under which the radius is measured.
         radius: The limit on ‖coordinates(s)‖₂.
         rtol: Stop when the projected gradient has shrunk by this factor.
         max_iterations: The limit on products with `operator`.
+        project: The projection onto the subspace, orthogonal in `inner`. None is the whole space.
+        step_tol: If given, the residual must also fall below this multiple of the step's length.
     """
+
+    def is_small(size: Scalar, goal: Scalar, step: V) -> Flag:
+        if step_tol is not None:
+            goal = jnp.minimum(goal, step_tol**2 * inner(step, step))
+        return ~(size > goal)
 
     def iterate(state: _State[V]) -> _State[V]:
         step, residual, _, iterations = state.result
-        residual = project(residual)
+        residual = residual if project is None else project(residual)
         size = inner(residual, residual)
         goal = jnp.where(iterations == 0, jnp.square(rtol) * size, state.goal)
         kept = jnp.where(iterations == 0, 0, ratio(size, state.size))
@@ -73,11 +80,13 @@ def truncated_cg(
         outward, speed = dot(here, along), dot(along, along)
         to_radius = ratio(jnp.sqrt(outward**2 + speed * room) - outward, speed)
 
-        converged = ~(size > goal) | ~jnp.isfinite(curvature)
+        converged = is_small(size, goal, step) | ~jnp.isfinite(curvature)
         at_radius = ~converged & (size >= to_radius * curvature)
         length = jnp.where(at_radius, to_radius, ratio(size, curvature))
         advance = lambda v, change: jnp.where(converged, v, v + length * change)
         step, residual = jax.tree.map(advance, (step, residual), (direction, image))
+        if project is None:  # Then the test needs no further product.
+            converged |= is_small(inner(residual, residual), goal, step)
         result = CGResult(step, residual, at_radius, iterations + 1)
         return _State(result, direction, size, goal, converged | at_radius)
 

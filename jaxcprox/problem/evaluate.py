@@ -11,7 +11,9 @@ from jaxtyping import Array
 from ..linalg.vectors import Flag, Rows, Scalar, Vector, epsilon, finite, generic_direction, largest
 from .standard_form import Point, Problem
 
-GRADIENTS_PER_POINT = 3
+
+def gradients_per_point(problem: Problem) -> int:
+    return 3 if problem.model is None else 1
 
 
 def unit_of(problem: Problem, x: Vector) -> Vector:
@@ -36,13 +38,20 @@ def evaluate(problem: Problem, x: Vector, unit: Vector) -> Point:
 
     def sample(length: Scalar) -> tuple[Scalar, Vector, Rows, Rows]:
         at = jnp.where(length == 0, x, problem.confine(x + length * probe))
-        return *problem.gradient(at), *problem.constraints_along(at, probe)
+        smooth = problem.gradient(at) if problem.model is None else (length, length)
+        return *smooth, *problem.constraints_along(at, probe)
 
     def smaller(changes: Array) -> Array:
         secants = (changes.T / lengths[1:]).T
         return finite(jnp.min(jnp.where(jnp.isfinite(secants), secants, jnp.inf), axis=0))
 
     values, gradients, constraints, slopes = jax.lax.map(sample, lengths)
+    if problem.model is None:
+        value, gradient, fit = values[0], gradients[0], None
+        stiffness = smaller(jnp.max(jnp.abs(gradients[1:] - gradients[0]) * size, axis=1))
+    else:
+        value, gradient, fit = problem.model.evaluate(x)
+        stiffness = largest(problem.model.diagonal(fit) * size**2)
 
     # For a norm, this is the mean of |xᵢ·∂ᵢr| over the entries that are not zero.
     penalty = problem.penalty.value(x)
@@ -52,16 +61,17 @@ def evaluate(problem: Problem, x: Vector, unit: Vector) -> Point:
     jacobian = problem.jacobian(x)
     return Point(
         x=x,
-        objective=values[0] + penalty,
-        gradient=gradients[0],
+        objective=value + penalty,
+        gradient=gradient,
         constraints=constraints[0],
         jacobian=jacobian,
         unit=unit,
         size=size,
         row_scale=jacobian.row_norms(size),
         row_stiffness=smaller(jnp.abs(slopes[1:] - slopes[0])),
-        force=jnp.maximum(largest(gradients[0] * size), finite(pull)),
-        stiffness=smaller(jnp.max(jnp.abs(gradients[1:] - gradients[0]) * size, axis=1)),
+        force=jnp.maximum(largest(gradient * size), finite(pull)),
+        stiffness=stiffness,
+        fit=fit,
     )
 
 

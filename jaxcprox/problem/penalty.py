@@ -1,6 +1,7 @@
 """The user's regularizers, as one function of the flat vector."""
 
 from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -8,7 +9,8 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from ..linalg.vectors import Flag, Scalar, Vector, largest
-from ..regularizers import Regularizer
+from ..regularizers import L1, ElasticNet, Regularizer
+from ..trees import broadcast_prefix
 from .layout import Layout, flatten
 
 
@@ -34,6 +36,8 @@ class Penalty(eqx.Module):
     """r(x), a sum over consecutive blocks that cover x."""
 
     blocks: tuple[Block, ...]
+    weight: Scalar | None = None
+    """A factor on the whole sum, which varies along a path."""
 
     @property
     def separable(self) -> bool:
@@ -46,6 +50,11 @@ class Penalty(eqx.Module):
             for b in self.blocks
             if b.regularizer is not None and not b.separable
         )
+
+    @property
+    def elastic(self) -> bool:
+        """Whether r is Σ l1·|x| + ½·l2·x². A subclass could be anything."""
+        return all(type(b.regularizer) in (L1, ElasticNet, type(None)) for b in self.blocks)
 
     @property
     def absent(self) -> bool:
@@ -64,10 +73,27 @@ class Penalty(eqx.Module):
 
     def value(self, x: Vector) -> Scalar:
         terms = [b.regularizer.value(b.tree(x)) for b in self.blocks if b.regularizer is not None]
-        return jnp.sum(flatten(terms, x.dtype))
+        return self._weighted(jnp.sum(flatten(terms, x.dtype)))
+
+    def _weighted(self, v: Array) -> Array:
+        if self.weight is None:
+            return v
+        # What is infinite stays so, even at weight zero.
+        return jnp.where(jnp.isinf(v), v, self.weight * jnp.where(jnp.isinf(v), 0, v))
+
+    def elastic_weights(self, x: Vector) -> tuple[Vector, Vector]:
+        """l1 and l2 for each coordinate, if r is `elastic`."""
+
+        def flat(pick: Callable[[Any], PyTree]) -> Vector:
+            expand = lambda r, b: broadcast_prefix(pick(r), b.tree(x), "weight")
+            return self._weighted(self._assemble(jnp.zeros_like(x), expand))
+
+        l1 = flat(lambda r: r.weight if isinstance(r, L1) else r.l1)
+        return l1, flat(lambda r: 0.0 if isinstance(r, L1) else r.l2)
 
     def prox(self, v: Vector, step: Vector) -> Vector:
         """The prox in a diagonal metric. `step` must be unchanged by `level`."""
+        step = step if self.weight is None else self.weight * step
         step_of = lambda b: b.tree(step) if b.separable else step[b.start]
         return self._assemble(v, lambda r, b: r.prox(b.tree(v), step_of(b)))
 
@@ -84,4 +110,6 @@ class Penalty(eqx.Module):
 
     def is_valid(self) -> Flag:
         checks = [b.regularizer.is_valid() for b in self.blocks if b.regularizer is not None]
+        if self.weight is not None:
+            checks.append((self.weight >= 0) & (self.weight < np.inf))
         return jnp.all(jnp.array(checks, bool))

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Int
 from ..linalg.dense import DenseJacobian
 from ..linalg.jacobian import Jacobian
 from ..linalg.vectors import Rows, Scalar, Vector, clip
+from .model import Fit, LinearModel
 from .penalty import Penalty
 
 
@@ -32,6 +33,8 @@ class Problem(eqx.Module):
     row_upper: Rows
     bounded: bool = eqx.field(static=True)
     """Whether the user gave bounds at all."""
+    model: LinearModel | None = None
+    """f again, if it is the loss of a linear model."""
 
     @property
     def bound_rows(self) -> Int[np.ndarray, " k"]:
@@ -127,3 +130,4 @@ class Point(NamedTuple):
     """How much f + r changes, to first order, when one entry moves by its `size`."""
     stiffness: Scalar
     """The same to second order. It sets the scale where the gradient vanishes."""
+    fit: Fit | None

@@ -2,5 +2,6 @@
 
 from .base import Solver
 from .prox_newton import ProxNewton
+from .tmap import TMAP
 
-__all__ = ["ProxNewton", "Solver"]
+__all__ = ["TMAP", "ProxNewton", "Solver"]

@@ -18,6 +18,8 @@ class Iterate(NamedTuple):
     y: Rows
     error: Scalar
     """The largest KKT residual."""
+    goal: Scalar
+    """The error at which the loop will stop."""
     idle: Count
     """How many steps in a row have made no progress."""
     live: Flag
@@ -65,6 +67,10 @@ class Proposal(NamedTuple):
 
 class Solver(eqx.Module):
     """A method. Its fields are its constants. It proposes points, and never sets a status."""
+
+    def objection(self, problem: Problem) -> str | None:
+        """Why the problem is outside this method's class, as "takes only …". None if it is not."""
+        return None
 
     @abc.abstractmethod
     def init(self, problem: Problem, previous: Any = None) -> Any:

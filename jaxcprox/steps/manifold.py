@@ -48,13 +48,11 @@ class Manifold:
 
     def null_part(self, shift: Vector) -> Vector:
         """The part of `shift` that P maps to zero. CG from zero on P u = P·shift finds the rest."""
-        same = lambda v: v
         seen = truncated_cg(
             self._slope,
             -self._slope(shift),
             inner=dot,
-            project=same,
-            coordinates=same,
+            coordinates=lambda v: v,
             radius=2 * norm(shift),
             rtol=epsilon(shift) ** 0.5,
             max_iterations=30,

@@ -1,0 +1,74 @@
+"""`lambda_max`."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import PyTree
+
+from ..linalg.vectors import Flag, Scalar, Vector, dot, epsilon, largest, ratio
+from ..problem.standard_form import Problem
+from ..regularizers import L1, Regularizer
+from ..trees import frozen
+from .compiled import compiled
+from .minimize import minimize
+from .statement import Statement, Translation, check_types
+from .variables import read_variables
+
+_UNIT_L1 = L1(1.0)
+
+
+def lambda_max(
+    fn: Callable[..., Any],
+    x0: PyTree,
+    args: Any = (),
+    regularizer: PyTree[Regularizer | None] = _UNIT_L1,
+) -> Scalar:
+    """The least w at which zero is a stationary point of fn(x) + w·regularizer(x).
+
+    Entries that the regularizer leaves unpenalised are not zero: they are fitted first, starting
+    from `x0`. The result is differentiable, and NaN if that fit fails. It takes no constraints.
+
+    Args:
+        fn, x0, args, regularizer: As in `path`.
+    """
+    args = tuple(args) if type(args) is tuple else (args,)
+    statement = Statement(fn, read_variables(x0), args, regularizer, None, None, None, None)
+    check_types(statement)
+    return _lambda_max(statement)
+
+
+def _with_free_entries_fitted(problem: Problem, x0: Vector, free: Vector) -> Vector:
+    masked = lambda x: problem.objective(jnp.where(free, x, 0))
+    # With nothing free, this converges before its first step.
+    sol = minimize(masked, jnp.where(free, x0, 0), throw=False)
+    return jnp.where(free, jnp.where(sol.success, sol.x, jnp.nan), 0)
+
+
+@compiled
+def _lambda_max(statement: Statement) -> Scalar:
+    form = Translation(statement)
+    problem, one = form.problem, jnp.ones_like(form.x0)
+    penalty, limits = frozen(problem.penalty), jnp.finfo(one.dtype)
+    free = penalty.prox(one, one * float(limits.max) ** 0.5) != 0
+    x = _with_free_entries_fitted(problem, form.x0, free)
+    pull = jnp.where(free, 0, -jax.grad(problem.objective)(x))
+    shrunk = lambda weight: penalty.prox(frozen(pull), weight * one)
+
+    def halve(_: Any, bracket: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
+        low, high = bracket
+        middle = jnp.sqrt(low * high)
+        vanishes: Flag = largest(shrunk(middle)) == 0
+        return jnp.where(vanishes, low, middle), jnp.where(vanishes, middle, high)
+
+    widest = tuple(one[0] * float(limit) ** 0.45 for limit in (limits.tiny, limits.max))
+    weight = jax.lax.fori_loop(0, limits.nmant + 12, halve, widest)[1]
+
+    # The weight is max ⟨pull, d⟩ / r(d) over small d, so the maximiser gives its derivative.
+    direction = shrunk(weight * (1 - epsilon(one) ** 0.5))
+    direction = epsilon(one) * ratio(direction, largest(direction))
+    size = problem.penalty.value(direction)
+    quotient = dot(pull, direction) / jnp.where(size > 0, size, 1)
+    weight = jnp.where(largest(pull) == 0, 0, weight * (1 + 8 * epsilon(one)))
+    return weight + (quotient - frozen(quotient))

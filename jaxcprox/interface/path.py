@@ -1,0 +1,116 @@
+"""`path`."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, PyTree
+
+from .. import loop
+from ..linalg.vectors import Scalar
+from ..problem.linear import Linear
+from ..problem.standard_form import Problem
+from ..regularizers import L1, Regularizer
+from ..solution import Solution, Status
+from ..solvers import Solver
+from ..trees import concrete, frozen, select
+from .compiled import compiled
+from .failure import raise_on_failure
+from .request import Request, read_request
+from .solve import Solve
+
+_UNIT_L1 = L1(1.0)
+
+
+def path(
+    fn: Callable[..., Any],
+    x0: PyTree,
+    weights: Any,
+    args: Any = (),
+    regularizer: PyTree[Regularizer | None] = _UNIT_L1,
+    *,
+    equality: Callable[..., PyTree] | None = None,
+    inequality: Callable[..., PyTree] | None = None,
+    linear: Linear | None = None,
+    bounds: Any = None,
+    solver: Solver | None = None,
+    tol: ArrayLike | None = None,
+    max_steps: ArrayLike | None = None,
+    warm_start: Solution | None = None,
+    throw: bool = True,
+    history: bool = False,
+    progress: bool = False,
+) -> Solution:
+    """Minimise fn(x) + w·regularizer(x) for each w in `weights`, in one compiled loop.
+
+    The weights are taken in the order given, and each solve starts from the last one that
+    converged, so go from large to small. `lambda_max` gives the natural first weight.
+
+    Args:
+        weights: A vector of finite weights that are at least 0.
+        regularizer: What the weights multiply.
+        warm_start: A Solution for a single weight, from which to start the first solve.
+        fn, x0, args, equality, inequality, linear, bounds, solver, tol, max_steps, throw,
+            history, progress: As in `minimize`. The limits apply to each solve.
+
+    Returns:
+        A `Solution` whose arrays have a leading axis, with an entry for each weight.
+    """
+    if regularizer is None:
+        raise ValueError("`regularizer` is None, so the weights multiply nothing. Pass L1(1.0).")
+    request = read_request(
+        fn,
+        x0,
+        args,
+        regularizer=regularizer,
+        equality=equality,
+        inequality=inequality,
+        linear=linear,
+        bounds=bounds,
+        solver=solver,
+        tol=tol,
+        max_steps=max_steps,
+        warm_start=warm_start,
+        throw=throw,
+        history=history,
+        progress=progress,
+    )
+    solution = _path(request, _read_weights(weights))
+    solution = raise_on_failure(solution) if throw else solution
+    return dataclasses.replace(solution, x=request.statement.variables.complete(solution.x))
+
+
+def _read_weights(weights: Any) -> Any:
+    known = concrete(weights)
+    weights = jnp.asarray(weights) if known is None else known
+    if weights.ndim != 1 or weights.size == 0 or weights.dtype.kind not in "iuf":
+        raise ValueError(
+            f"`weights` has shape {weights.shape} and dtype {weights.dtype}. Pass a vector of "
+            "numbers. Weights for single coordinates go in `regularizer`."
+        )
+    if known is not None and (wrong := known[~((known >= 0) & (known < np.inf))]).size:
+        raise ValueError(f"`weights` holds {wrong[0]}. Pass finite weights that are at least 0.")
+    return weights
+
+
+@compiled
+def _path(request: Request, weights: Float[Array, " k"]) -> Solution:
+    solve = Solve(request)
+    whole, weights = solve.form.problem, weights.astype(solve.form.dtype)
+
+    def at(weight: Scalar) -> Problem:
+        return dataclasses.replace(whole, penalty=dataclasses.replace(whole.penalty, weight=weight))
+
+    def advance(start: loop.Start, weight: Scalar) -> tuple[loop.Start, loop.Outcome]:
+        outcome = solve.run(at(weight), start)
+        state = solve.solver.init(frozen(whole), outcome.state)
+        following = start._replace(x=outcome.best.x, y=outcome.best.y, state=state)
+        return select(outcome.status == int(Status.CONVERGED), following, start), outcome
+
+    first = solve.start._replace(certified=jnp.array(False))
+    _, outcomes = jax.lax.scan(advance, first, frozen(weights))
+    # Derivatives are attached outside the loop, which would save the data for every weight.
+    return jax.vmap(lambda w, outcome: solve.solution(at(w), outcome))(weights, outcomes)

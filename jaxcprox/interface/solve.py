@@ -1,0 +1,94 @@
+"""A request as it is traced: the start, the loop, and the differentiable Solution."""
+
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+
+from .. import loop
+from ..derivative.implicit import Optimum, differentiable
+from ..linalg.vectors import Vector
+from ..problem.evaluate import unit_of
+from ..problem.kkt import Tolerance, bound_multipliers
+from ..problem.layout import Layout, flatten
+from ..problem.standard_form import Problem
+from ..solution import Solution, Status
+from ..solvers import Solver
+from ..solvers.choice import choose
+from ..trees import frozen
+from .progress import report
+from .request import Request
+from .statement import Translation
+
+
+class _Memory(NamedTuple):
+    unit: Vector
+    state: Any
+
+
+def _start(form: Translation, solver: Solver, warm: Solution | None) -> loop.Start:
+    problem = form.problem
+    no_multipliers = jnp.zeros_like(problem.row_lower)
+    if warm is None:
+        state = solver.init(problem)
+        return loop.Start(
+            form.x0, no_multipliers, unit_of(problem, form.x0), state, jnp.array(False)
+        )
+    expected = form.user_multipliers(no_multipliers, form.x0)
+    for name, wanted in expected._asdict().items():
+        found = getattr(warm.multipliers, name)
+        if Layout.of(found) != Layout.of(wanted):
+            shapes = lambda tree: jax.tree.map(jnp.shape, tree)
+            raise ValueError(
+                f"`warm_start` comes from another problem: its {'x' if name == 'bounds' else name} "
+                f"has shape {shapes(found)}, not {shapes(wanted)}. Pass `x0=sol.x` instead."
+            )
+    x = flatten(eqx.filter(warm.x, eqx.is_inexact_array), form.dtype)
+    return loop.Start(
+        x=x,
+        y=form.flat_multipliers(warm.multipliers),
+        unit=warm.memory.unit.astype(form.dtype),
+        state=solver.init(problem, warm.memory.state),
+        certified=warm.success,
+    )
+
+
+class Solve:
+    """The iterations are never differentiated: `run` freezes all that they see."""
+
+    def __init__(self, request: Request):
+        self.request, self.form = request, Translation(request.statement)
+        self.solver = frozen(choose(self.form.problem, request.solver))
+        self.start = frozen(_start(self.form, self.solver, request.warm_start))
+
+    def run(self, problem: Problem, start: loop.Start) -> loop.Outcome:
+        request = self.request
+        tolerance = Tolerance(*(jnp.asarray(t).astype(self.form.dtype) for t in request.tolerance))
+        return loop.run(
+            frozen(problem),
+            self.solver,
+            start,
+            tolerance=frozen(tolerance),
+            max_steps=jnp.asarray(request.max_steps).astype(int),
+            history_length=request.history_length,
+            report=report if request.progress else None,
+        )
+
+    def solution(self, problem: Problem, outcome: loop.Outcome) -> Solution:
+        """The outcome in the user's pytrees, as a function of the arrays in `problem`."""
+        best, form, unit = outcome.best, self.form, self.start.unit
+        bounds = bound_multipliers(frozen(problem), best.x, best.slope, best.size, best.y)
+        found = Optimum(best.x, best.y, bounds, best.objective)
+        converged = outcome.status == int(Status.CONVERGED)
+        optimum = differentiable(problem, found, unit, converged, throw=self.request.throw)
+        return Solution(
+            x=form.statement.variables.cast(form.layout.unflatten(optimum.x)),
+            objective=optimum.objective,
+            status=outcome.status,
+            multipliers=form.user_multipliers(optimum.y, optimum.bounds),
+            kkt=best.kkt,
+            stats=outcome.stats,
+            history=outcome.history,
+            memory=_Memory(unit, outcome.state),
+        )

@@ -1,0 +1,125 @@
+"""Data matrices, behind the operations that losses and solvers need from them."""
+
+import abc
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from .packing import Packing, smallest_fit
+from .vectors import Vector, dot, generic_direction
+
+T = TypeVar("T")
+
+Samples = Float[Array, " samples"]
+
+_FACTORISED = (48, 128, 256)
+"""The capacities for which a Gram matrix of the columns in use is formed."""
+
+
+class Restriction(NamedTuple):
+    """Some columns of an operator."""
+
+    operator: "Operator"
+    packing: Packing
+    columns: Float[Array, "samples capacity"] | None = None
+    """The columns themselves, if they are few enough for a factorisation."""
+
+
+class Operator(eqx.Module):
+    """A matrix A with a row for each sample."""
+
+    @property
+    @abc.abstractmethod
+    def shape(self) -> tuple[int | None, int | None]:
+        """None stands for a size that only a product will tell."""
+
+    @abc.abstractmethod
+    def mv(self, v: Vector) -> Samples:
+        """A v, in the dtype of v."""
+
+    @abc.abstractmethod
+    def rmv(self, u: Samples) -> Vector:
+        """Aᵀ u, in the dtype of u."""
+
+    @abc.abstractmethod
+    def column_squares(self, weights: Samples) -> Vector:
+        """Σᵢ weightsᵢ·Aᵢⱼ², or an estimate of it."""
+
+    def prepared(self, x: Vector) -> "Operator":
+        """The operator for a solve on vectors like x, with all of its arrays as leaves."""
+        cast = lambda leaf: leaf.astype(x.dtype) if eqx.is_inexact_array(leaf) else leaf
+        return jax.tree.map(cast, self)
+
+    def on_columns(self, used: Bool[Array, " n"], fn: Callable[[Restriction], T]) -> T:
+        """Call `fn` on columns that include those `used`, and as few others as is practical."""
+        return fn(Restriction(self, Packing.whole(used.size)))
+
+
+class DenseMatrix(Operator):
+    matrix: Float[Array, "samples n"]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.matrix.shape[0], self.matrix.shape[1]
+
+    def mv(self, v: Vector) -> Samples:
+        return self.matrix.astype(v.dtype) @ v
+
+    def rmv(self, u: Samples) -> Vector:
+        return u @ self.matrix.astype(u.dtype)
+
+    def column_squares(self, weights: Samples) -> Vector:
+        return weights @ self.matrix**2
+
+    def on_columns(self, used: Bool[Array, " n"], fn: Callable[[Restriction], T]) -> T:
+        m, n = self.shape
+        # A lasso has at most m nonzeros, so a capacity far beyond that would stay empty.
+        small = [k for k in _FACTORISED if 2 * k <= n and k <= max(3 * m, _FACTORISED[0])]
+        large = [n // 8] if n // 8 >= 2 * _FACTORISED[-1] and m > _FACTORISED[-1] else []
+
+        def within(packing: Packing) -> T:
+            columns = packing.gather(self.matrix)
+            few = columns.shape[1] <= 2 * _FACTORISED[-1]
+            return fn(Restriction(DenseMatrix(columns), packing, columns if few else None))
+
+        return smallest_fit(used, small + large, within, lambda: within(Packing.whole(n)))
+
+
+class LinearOperator(Operator):
+    """A matrix that is known only by its product.
+
+    Args:
+        matvec: A linear JAX function, x ↦ A x. Autodiff supplies the transpose.
+    """
+
+    matvec: Callable[[Vector], Samples]
+    _like: jax.ShapeDtypeStruct | None = eqx.field(default=None, static=True, repr=False)
+
+    @property
+    def shape(self) -> tuple[None, None]:
+        return None, None
+
+    def mv(self, v: Vector) -> Samples:
+        return jnp.asarray(self.matvec(v)).astype(v.dtype)
+
+    def rmv(self, u: Samples) -> Vector:
+        return jax.vjp(self.mv, self._zeros())[1](u)[0]
+
+    def column_squares(self, weights: Samples) -> Vector:
+        """Their mean, from one product."""
+        probe = jnp.sign(generic_direction(self._zeros()))
+        return jnp.full_like(probe, dot(weights, self.mv(probe) ** 2) / probe.size)
+
+    def prepared(self, x: Vector) -> Operator:
+        matvec: Any = eqx.filter_closure_convert(lambda v: self.mv(v), x)
+        like = jax.ShapeDtypeStruct(x.shape, x.dtype)
+        return dataclasses.replace(self, matvec=matvec, _like=like)
+
+    def _zeros(self) -> Vector:
+        assert self._like is not None, "The transpose needs `prepared`."
+        return jnp.zeros(self._like.shape, self._like.dtype)

@@ -1,0 +1,110 @@
+"""Two ways to store a sparse matrix for the product A·v.
+
+XLA gathers several times faster than it scatters, so `Chunked` needs gathers alone. Its shapes
+depend on the pattern; where that is traced, `Listed` serves.
+"""
+
+import functools
+import operator
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Int
+
+WIDTH = 8
+
+
+def take(v: Array, index: Array) -> Array:
+    return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def add_at(size: int, index: Array, terms: Array) -> Array:
+    zeros = jnp.zeros((size, *terms.shape[index.ndim :]), terms.dtype)
+    return zeros.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _with_zero(v: Array) -> Array:
+    return jnp.concatenate([v, jnp.zeros((1, *v.shape[1:]), v.dtype)])
+
+
+def _along(values: Array, v: Array) -> Array:
+    """`values`, ready to multiply rows of v, which may be a matrix."""
+    return values.astype(v.dtype).reshape(values.shape + (1,) * (v.ndim - 1))
+
+
+def chunk_sums(values: Array | None, index: Int[Array, "width chunks"], v: Array) -> Array:
+    """Σₖ values[k]·v[index[k]]. Written out, the sum is one vectorised kernel."""
+    terms = (take(v, index[k]) for k in range(len(index)))
+    if values is not None:
+        terms = (_along(values[k], v) * term for k, term in enumerate(terms))
+    return functools.reduce(operator.add, terms)
+
+
+def _cut(lengths: np.ndarray, items: np.ndarray, padding: int) -> tuple[np.ndarray, np.ndarray]:
+    """Cut consecutive runs of `items` into padded chunks. Also count each run's chunks."""
+    counts = -(-lengths // WIDTH)
+    shift = WIDTH * (np.cumsum(counts) - counts) - (np.cumsum(lengths) - lengths)
+    table = np.full(WIDTH * counts.sum(), padding, np.int32)
+    table[np.arange(items.size) + np.repeat(shift, lengths)] = items
+    return np.ascontiguousarray(table.reshape(-1, WIDTH).T), counts
+
+
+class Chunked(eqx.Module):
+    """Rows cut into chunks of `WIDTH` entries. A tree of further gathers adds up a row's chunks."""
+
+    values: Float[Array, "width chunks"]
+    index: Int[Array, "width chunks"]
+    """Each entry's column. Padding points one past the last, at a zero."""
+    owner: Int[Array, " chunks"]
+    levels: tuple[Int[Array, "width _"], ...]
+    result: Int[Array, " rows"]
+    """Where each row's total lies among the sums of all levels."""
+
+    @classmethod
+    def of(
+        cls, values: Array, rows: np.ndarray, columns: np.ndarray, shape: tuple[int, int]
+    ) -> "Chunked":
+        order = np.argsort(rows, kind="stable")
+        entries, counts = _cut(np.bincount(rows, minlength=shape[0]), order, rows.size)
+        owner = np.repeat(np.arange(shape[0], dtype=np.int32), counts)
+        levels, result, offset = [], np.full(shape[0], counts.sum(), np.int32), 0
+        while True:
+            result[counts == 1] = offset + np.cumsum(counts)[counts == 1] - 1
+            if not (counts > 1).any():
+                break
+            size, unfinished = int(counts.sum()), np.flatnonzero(np.repeat(counts > 1, counts))
+            table, counts = _cut(np.where(counts > 1, counts, 0), unfinished, size)
+            levels.append(table)
+            offset += size + 1
+        index = np.append(columns, shape[1]).astype(np.int32)[entries]
+        if isinstance(values, np.ndarray):
+            values = jnp.asarray(np.append(values, values.dtype.type(0))[entries])
+        else:
+            values = _with_zero(values)[entries]
+        tables = tuple(map(jnp.asarray, levels))
+        return cls(values, jnp.asarray(index), jnp.asarray(owner), tables, jnp.asarray(result))
+
+    def apply(self, v: Array) -> Array:
+        sums = [_with_zero(chunk_sums(self.values, self.index, _with_zero(v)))]
+        for level in self.levels:
+            sums.append(_with_zero(chunk_sums(None, level, sums[-1])))
+        return take(jnp.concatenate(sums), self.result)
+
+
+class Listed(eqx.Module):
+    """A list of entries, in any order."""
+
+    values: Float[Array, " entries"]
+    index: Int[Array, " entries"]
+    owner: Int[Array, " entries"]
+    rows: int = eqx.field(static=True)
+
+    @classmethod
+    def of(cls, values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> "Listed":
+        real = (rows < shape[0]) & (columns < shape[1])
+        values, rows, columns = (jnp.where(real, v, 0) for v in (values, rows, columns))
+        return cls(values, columns, rows, shape[0])
+
+    def apply(self, v: Array) -> Array:
+        return add_at(self.rows, self.owner, _along(self.values, v) * take(v, self.index))

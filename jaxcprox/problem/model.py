@@ -1,0 +1,55 @@
+"""An objective that is the loss of a linear model, prepared for a solve."""
+
+from typing import NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from ..linalg.operator import Operator, Samples
+from ..linalg.vectors import Scalar, Vector, dot, epsilon, ratio
+from ..losses import LinearLoss
+
+
+class Fit(NamedTuple):
+    """The loss around a point, as a function of the scores."""
+
+    scores: Samples
+    curvature: Samples
+    """D, the weighted second derivatives. With no intercept the Hessian is AᵀDA."""
+
+
+def spread_of(operator: Operator, weights: Samples, centred: bool) -> Vector:
+    """The weighted sum of squares in each column, about its mean if `centred`."""
+    squares = operator.column_squares(weights)
+    if not centred:
+        return squares
+    spread = squares - ratio(operator.rmv(weights) ** 2, jnp.sum(weights))
+    return jnp.maximum(spread, epsilon(squares) ** 0.75 * squares)
+
+
+class LinearModel(eqx.Module):
+    loss: LinearLoss
+    spread: Vector
+    """The Hessian's diagonal, if each sample's loss had unit curvature."""
+
+    @classmethod
+    def of(cls, loss: LinearLoss, x: Vector) -> "LinearModel":
+        loss = eqx.tree_at(lambda loss: loss.A, loss, loss.A.prepared(x))
+        return cls(loss, spread_of(loss.A, loss.shares(x), loss.fit_intercept))
+
+    def evaluate(self, x: Vector) -> tuple[Scalar, Vector, Fit]:
+        """The value and the gradient, in two products."""
+        loss = self.loss
+        scores = loss.shifted(loss.A.mv(x))
+        shares, (first, second) = loss.shares(x), loss.term_derivatives(scores)
+        return loss.mean(scores), loss.A.rmv(shares * first), Fit(scores, shares * second)
+
+    def diagonal(self, fit: Fit) -> Vector:
+        """The Hessian's diagonal, as if all samples had the mean curvature. It takes no product."""
+        return self.spread * jnp.sum(fit.curvature)
+
+    def bend(self, fit: Fit, change: Samples) -> Samples:
+        """The loss's Hessian in the scores times a `change` of them, as the intercept follows."""
+        if self.loss.fit_intercept:
+            change -= ratio(dot(fit.curvature, change), jnp.sum(fit.curvature))
+        return fit.curvature * change
