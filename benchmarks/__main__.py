@@ -15,6 +15,7 @@ def parse() -> tuple[list[str], Options]:
     add = parser.add_argument
     add("tasks", nargs="+", choices=[*suites.names(), "report"], help="done in the order given")
     add("--data", type=Path, metavar="DIR", help="a folder that holds cutest/ and data/")
+    add("--libsvm", type=Path, nargs="+", default=[], metavar="FILE", help="more regression data")
     add("--out", type=Path, metavar="DIR", default=Path(__file__).parent / "results")
     add("--only", default="", metavar="REGEX", help="run the cases whose names match")
     add("--solvers", nargs="+", metavar="NAME", help="default: all that a suite has")
@@ -30,6 +31,8 @@ def parse() -> tuple[list[str], Options]:
 
     if options.data is not None and not options.data.is_dir():
         parser.error(f"--data: {options.data} is not a folder")
+    if missing := [path for path in options.libsvm if not path.is_file()]:
+        parser.error(f"--libsvm: {missing[0]} is not a file")
     if options.jobs < 1 or (options.cap is not None and options.cap <= 0):
         parser.error("--jobs and --cap must be positive")
     if min(options.start or 0, options.units or 0, options.decades) < 0:

@@ -13,6 +13,7 @@ PACKAGES = (
     *("jaxcprox", "jax", "jaxlib", "equinox", "numpy", "scipy", "scikit-learn"),
     *("sif2jax", "ipyopt", "casadi", "alpaqa"),
     *("qpax", "cvxpylayers", "cvxpy", "diffcp", "scs", "clarabel"),
+    *("skglm", "celer", "jaxopt", "osqp"),
 )
 
 

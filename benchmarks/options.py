@@ -9,6 +9,7 @@ class Options:
     """The command line's options; `python -m benchmarks --help` describes them."""
 
     data: Path | None
+    libsvm: list[Path]
     out: Path
     only: str
     solvers: list[str] | None

@@ -24,6 +24,8 @@ class Outcome:
     steps: int | None = None
     solve_time: float | None = None
     compile_time: float | None = None
+    conversion_time: float | None = None
+    products: int | None = None
     members: int | None = None
     shared_bytes: int | None = None
     temp_bytes: int | None = None
@@ -45,6 +47,7 @@ class Verdict:
     gap: float | None = None
     at_optimum: bool | None = None
     zeros: float | None = None
+    nonzeros: int | None = None
     point_error: float | None = None
     gradient_error: float | None = None
 

@@ -171,6 +171,36 @@ def passes(records: list[Record]) -> list[Row]:
     return rows
 
 
+def fits(records: list[Record]) -> list[Row]:
+    """A row for each regression fit. A time has a ratio only if our result was right."""
+    ours = {r.case: r.outcome.solve_time for r in records if r.solver == OURS and r.solved}
+    rows = []
+    for record in records:
+        said, verdict = record.outcome, record.verdict
+        bound, compared = "≥ " * said.capped, record.solver != OURS and record.case in ours
+        rows.append(
+            {
+                "Case": record.case,
+                "Solver": record.solver,
+                "Status": said.status,
+                "Steps": _number(said.steps, "g"),
+                "Products": _number(said.products, "g"),
+                "Solve, ms": bound + _number(said.solve_time, ",.1f", 1e-3),
+                f"Over {OURS}": bound + _number(said.solve_time, ".3g", ours[record.case])
+                if compared
+                else "",
+                "Residual": _number(verdict.residual, ".1e"),
+                "Nonzeros": _number(verdict.nonzeros, "g"),
+                "Gap": _number(verdict.gap, ".0e"),
+                "Conversion, s": _number(said.conversion_time, ".3f"),
+                "Compile, s": _number(said.compile_time, ".2f"),
+                "Data, MB": _number(said.shared_bytes, ".1f", 1e6),
+                "Temporary, MB": _number(said.temp_bytes, ".1f", 1e6),
+            }
+        )
+    return rows
+
+
 def memory(records: list[Record]) -> list[Row]:
     """XLA's temporary buffers. A copy of the shared data for each member makes the ratio ≥ 1."""
     return [

@@ -28,6 +28,17 @@ def _anywhere_in_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, 
     return anywhere(jnp.any(flags, axis=0)), False
 
 
+@custom_vmap
+def in_batch(_array: Array) -> Bool[Array, ""]:
+    """Whether `vmap` maps over this array."""
+    return jnp.array(False)
+
+
+@in_batch.def_vmap
+def _in_batch(_size: int, _batched: Any, _array: Array) -> tuple[Array, bool]:
+    return jnp.array(True), False
+
+
 def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag`, else `otherwise`. A batch skips it if no member needs it."""
     return jax.lax.cond(

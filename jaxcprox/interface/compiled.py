@@ -31,6 +31,11 @@ def _static(leaf: Any) -> tuple[type, Any]:
     return type(leaf), leaf  # The type keeps 1 and True apart.
 
 
+def _is_large_index(leaf: Any) -> bool:
+    """Sparse data needs scatters, which the plain emitters make three times slower."""
+    return eqx.is_array(leaf) and leaf.size > 2**16 and leaf.dtype.name.startswith(("int", "uint"))
+
+
 def _is_outermost() -> bool:
     """Whether no transformation is under way. Only then may a call choose compiler options."""
     current = jax.extend.core.get_opaque_trace_state()
@@ -64,6 +69,7 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
         leaves = [v if isinstance(v, jax.Array) else as_array_if_table(v) for v in leaves]
         static = tuple(None if _is_traced(leaf) else _static(leaf) for leaf in leaves)
         traced = [leaf if s is None else None for s, leaf in zip(static, leaves, strict=True)]
-        return (alone() if _is_outermost() else nested)(structure, static, traced)
+        quickly = _is_outermost() and not any(map(_is_large_index, traced))
+        return (alone() if quickly else nested)(structure, static, traced)
 
     return call

@@ -4,8 +4,9 @@ The entries in use move to the front of a buffer, the smallest of a few that hol
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from typing import TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Int
@@ -15,8 +16,8 @@ from ..batching import anywhere
 T = TypeVar("T")
 
 
-class Packing(NamedTuple):
-    size: int
+class Packing(eqx.Module):
+    size: int = eqx.field(static=True)
     """The length of an unpacked vector."""
     source: Int[Array, " capacity"] | None
     """Where each packed entry comes from: `size` for padding. None if nothing moves."""

@@ -9,21 +9,16 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool
 
-from ..batching import anywhere
 from ..trees import concrete
 from .operator import Operator, Restriction, Samples
-from .packing import Packing, running_count
-from .sparse_layout import Chunked, Listed, add_at, chunk_sums, take
+from .sparse_columns import on_pages
+from .sparse_layout import Chunked, Listed
 from .sparse_product import Stored, product
 from .vectors import Vector
 
 T = TypeVar("T")
-
-_SHARES = (32, 6)
-"""Buffers for the columns in use hold one chunk in this many."""
-_LEAST_CAPACITY = 256
 
 
 def is_sparse(value: Any) -> bool:
@@ -125,50 +120,6 @@ class SparseMatrix(Operator):
         return product(squared, self.by_row, weights)
 
     def on_columns(self, used: Bool[Array, " n"], fn: Callable[[Restriction], T]) -> T:
-        stored, whole = self.by_column, lambda: Operator.on_columns(self, used, fn)
-        capacities = [
-            k for share in _SHARES if (k := stored.owner.size // share) >= _LEAST_CAPACITY
-        ]
-        if not (capacities and isinstance(stored, Chunked)):
-            return whole()
-        used = anywhere(used)
-        columns, chunks = running_count(used), running_count(take(used, stored.owner))
-
-        def within(capacity: int) -> T:
-            packing = Packing.of(chunks, capacity)
-            owner = jnp.maximum(take(columns, packing.gather(stored.owner)) - 1, 0)
-            count = min(capacity, used.size)
-            values, index = packing.gather(stored.values), packing.gather(stored.index)
-            # Padding has the value zero, so it may point at any sample.
-            part = _Columns(
-                values, jnp.minimum(index, self.size[0] - 1), owner, self.size[0], count
-            )
-            return fn(Restriction(part, Packing.of(columns, count)))
-
-        needed = jnp.maximum(chunks[-1], columns[-1])
-        choice = jnp.sum(needed > jnp.array(capacities, needed.dtype))
-        return jax.lax.switch(choice, [*(lambda k=k: within(k) for k in capacities), whole])
-
-
-class _Columns(Operator):
-    """A few columns of a sparse matrix, as chunks."""
-
-    values: Float[Array, "width chunks"]
-    index: Int[Array, "width chunks"]
-    owner: Int[Array, " chunks"]
-    samples: int = eqx.field(static=True)
-    count: int = eqx.field(static=True)
-
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.samples, self.count
-
-    def mv(self, v: Vector) -> Samples:
-        terms = self.values * take(v, self.owner)
-        return add_at(self.samples, self.index.ravel(), terms.ravel())
-
-    def rmv(self, u: Samples) -> Vector:
-        return add_at(self.count, self.owner, chunk_sums(self.values, self.index, u))
-
-    def column_squares(self, weights: Samples) -> Vector:
-        return add_at(self.count, self.owner, chunk_sums(self.values**2, self.index, weights))
+        if isinstance(self.by_column, Chunked):
+            return on_pages(self, self.by_column, used, fn)
+        return Operator.on_columns(self, used, fn)

@@ -13,15 +13,16 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 WIDTH = 8
+PAGE = 8
+"""The number of chunks is a multiple of this, so that they can be copied in runs."""
 
 
 def take(v: Array, index: Array) -> Array:
     return v.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def add_at(size: int, index: Array, terms: Array) -> Array:
-    zeros = jnp.zeros((size, *terms.shape[index.ndim :]), terms.dtype)
-    return zeros.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
+def add_to(total: Array, index: Array, terms: Array) -> Array:
+    return total.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def _with_zero(v: Array) -> Array:
@@ -67,16 +68,18 @@ class Chunked(eqx.Module):
     ) -> "Chunked":
         order = np.argsort(rows, kind="stable")
         entries, counts = _cut(np.bincount(rows, minlength=shape[0]), order, rows.size)
-        owner = np.repeat(np.arange(shape[0], dtype=np.int32), counts)
-        levels, result, offset = [], np.full(shape[0], counts.sum(), np.int32), 0
+        spare = -counts.sum() % PAGE
+        entries = np.pad(entries, ((0, 0), (0, spare)), constant_values=rows.size)
+        owner = np.pad(np.repeat(np.arange(shape[0], dtype=np.int32), counts), (0, spare), "edge")
+        levels, result, offset, size = [], np.full(shape[0], owner.size, np.int32), 0, owner.size
         while True:
             result[counts == 1] = offset + np.cumsum(counts)[counts == 1] - 1
             if not (counts > 1).any():
                 break
-            size, unfinished = int(counts.sum()), np.flatnonzero(np.repeat(counts > 1, counts))
+            unfinished = np.flatnonzero(np.repeat(counts > 1, counts))
             table, counts = _cut(np.where(counts > 1, counts, 0), unfinished, size)
             levels.append(table)
-            offset += size + 1
+            offset, size = offset + size + 1, int(counts.sum())
         index = np.append(columns, shape[1]).astype(np.int32)[entries]
         if isinstance(values, np.ndarray):
             values = jnp.asarray(np.append(values, values.dtype.type(0))[entries])
@@ -107,4 +110,5 @@ class Listed(eqx.Module):
         return cls(values, columns, rows, shape[0])
 
     def apply(self, v: Array) -> Array:
-        return add_at(self.rows, self.owner, _along(self.values, v) * take(v, self.index))
+        zeros = jnp.zeros((self.rows, *v.shape[1:]), v.dtype)
+        return add_to(zeros, self.owner, _along(self.values, v) * take(v, self.index))

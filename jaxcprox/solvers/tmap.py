@@ -90,7 +90,7 @@ class TMAP(Solver):
     safeguard: float = 1e-6
     decrease_power: float = 0.9
     scaled: bool = eqx.field(default=True, static=True)
-    max_entering: int | None = eqx.field(default=100, static=True)
+    max_entering: float | None = 100.0
     entering_share: float = 0.5
     max_rounds: int = eqx.field(default=40, static=True)
     max_cg_iterations: int = 1000
@@ -121,9 +121,8 @@ class TMAP(Solver):
         cells, residual = partition(r, point.x, point.gradient, metric, margin)
         if self.max_entering is not None:
             # Columns beyond the number of samples would only make the Hessian singular.
-            samples = model.loss.target.size if model else 4 * self.max_entering
-            least = min(self.max_entering, max(samples // 4, 4))
-            cells = limit_entering(cells, least, self.entering_share * (least == self.max_entering))
+            most = max(model.loss.target.size / 4, 4.0) if model else jnp.inf
+            cells = limit_entering(cells, self.max_entering, self.entering_share, most)
         damping = state.caution * self.damping * (residual / jnp.sqrt(energy)) ** self.damping_power
 
         if model is None:

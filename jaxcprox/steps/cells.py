@@ -72,12 +72,12 @@ class _Cut(NamedTuple):
     halvings: Count
 
 
-def limit_entering(cells: Cells, least: ArrayLike, growth: ArrayLike) -> Cells:
+def limit_entering(cells: Cells, least: ArrayLike, growth: ArrayLike, most: float) -> Cells:
     """Let only the worst violators leave zero: about max(`least`, `growth`·support) of them."""
     at_kink = (cells.x == 0) & (cells.r.l1 > 0)
     score = jnp.where(at_kink & cells.free, jnp.abs(cells.slope) / jnp.sqrt(cells.metric), 0)
     count = lambda mask: jnp.sum(mask.astype(score.dtype))
-    allowed = jnp.maximum(jnp.asarray(least, score.dtype), growth * count(cells.x != 0))
+    allowed = jnp.clip(growth * count(cells.x != 0), jnp.asarray(least, score.dtype), most)
 
     # Sorting would cost more than the rest of a step, so bisect on a threshold.
     def halve(cut: _Cut) -> _Cut:

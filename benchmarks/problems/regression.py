@@ -1,0 +1,104 @@
+"""ℓ1-regularised least squares and logistic regression, without an intercept, in NumPy."""
+
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.special import expit
+from sklearn.datasets import load_svmlight_file
+from sklearn.feature_extraction.text import TfidfTransformer
+
+from benchmarks.records import Verdict
+
+DATASETS = ("rcv1_sub", "news20", "leukemia", "lung_gordon")
+LOSSES = ("logistic", "lasso")
+RESIDUAL = 1e-9
+# The optimal objective, to ten decimals, and the number of nonzeros.
+KNOWN = {
+    ("rcv1_sub", "logistic"): (0.1825520576, 627),
+    ("rcv1_sub", "lasso"): (0.1604021795, 781),
+    ("news20", "logistic"): (0.2276619541, 620),
+    ("news20", "lasso"): (0.1508067444, 1395),
+    ("leukemia", "logistic"): (0.0461720108, 29),
+    ("leukemia", "lasso"): (0.0611924710, 69),
+}
+
+
+@dataclass(frozen=True)
+class Regression:
+    """A is an array or a CSR matrix. `known` belongs to `weight`."""
+
+    A: Any
+    y: np.ndarray
+    logistic: bool
+    known: tuple[float, int] | None = None
+
+    def smooth(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        scores, y = self.A @ x, self.y
+        if self.logistic:
+            value, slope = np.logaddexp(0, -y * scores), -y * expit(-y * scores)
+        else:
+            value, slope = (scores - y) ** 2 / 2, scores - y
+        return float(value.mean()), slope @ self.A / y.size
+
+    @property
+    def largest_weight(self) -> float:
+        return float(np.abs(self.smooth(np.zeros(self.A.shape[1]))[1]).max())
+
+    @property
+    def weight(self) -> float:
+        """1/m for sparse logistic regression, and λmax/100 otherwise."""
+        by_samples = self.logistic and sparse.issparse(self.A)
+        return 1 / self.y.size if by_samples else self.largest_weight / 100
+
+    def grid(self, count: int) -> np.ndarray:
+        """`weight` alone, or `count` weights from λmax down to λmax/100."""
+        if count == 1:
+            return np.array([self.weight])
+        return self.largest_weight * np.geomspace(1, 0.01, count)
+
+    def check(self, weights: np.ndarray, points: np.ndarray) -> Verdict:
+        """The worst ‖x − prox(x − ∇f)‖∞ over the weights, and the objective at the last."""
+        residuals = []
+        for weight, x in zip(weights, np.asarray(points), strict=True):
+            value, gradient = self.smooth(x)
+            residuals.append(np.abs(np.clip(x, gradient - weight, gradient + weight)).max())
+        objective, nonzeros = value + float(weight * np.abs(x).sum()), int(np.count_nonzero(x))
+        known = self.known if len(weights) == 1 else None
+        return Verdict(
+            accepted=bool(np.max(residuals) <= RESIDUAL),
+            objective=objective,
+            residual=float(np.max(residuals)),
+            gap=known and objective - known[0],
+            at_optimum=known and abs(objective - known[0]) <= 1e-9 and nonzeros == known[1],
+            nonzeros=nonzeros,
+        )
+
+
+def from_folder(data: Path, name: str, loss: str) -> Regression:
+    """Word counts get a sublinear tf-idf, and dense columns are standardised."""
+    with np.load(data / "data" / f"{name}.npz") as file:
+        if "X" in file:
+            A = (file["X"] - file["X"].mean(axis=0)) / file["X"].std(axis=0)
+        else:
+            A = sparse.csr_matrix((file["data"], file["indices"], file["indptr"]), file["shape"])
+        y = file["y"].astype(float)
+    if name == "news20":
+        A = TfidfTransformer(sublinear_tf=True).fit_transform(A)
+    return Regression(A, y, loss == "logistic", KNOWN.get((name, loss)))
+
+
+def from_libsvm(path: Path, loss: str) -> Regression:
+    """For the logistic loss, the largest label stands against the rest."""
+    A, y = load_svmlight_file(str(path))
+    logistic = loss == "logistic"
+    return Regression(A, np.where(y == y.max(), 1.0, -1.0) if logistic else y, logistic)
+
+
+def enlarged(problem: Regression, factor: int, seed: int = 0) -> Regression:
+    """`factor` copies of the samples. In each, every entry is multiplied by noise in [½, 1½]."""
+    A = sparse.vstack([problem.A] * factor, format="csr")
+    A.data *= np.random.default_rng(seed).uniform(0.5, 1.5, A.nnz)
+    return Regression(A, np.tile(problem.y, factor), problem.logistic)
