@@ -126,5 +126,3 @@ def regression_cases(
         for name, load in sources.items()
         for loss in regression.LOSSES
     }
-
-

@@ -39,6 +39,20 @@ def _in_batch(_size: int, _batched: Any, _array: Array) -> tuple[Array, bool]:
     return jnp.array(True), False
 
 
+def batch_last(fn: Callable[[T, Array], Array]) -> Callable[[T, Array], Array]:
+    """For `fn(data, v)` that acts along v's first axis: `vmap` over v alone adds a last axis."""
+    wrapped = custom_vmap(fn)
+
+    @wrapped.def_vmap
+    def in_one_call(size: int, batched: Any, data: T, v: Array) -> tuple[Array, bool]:
+        if any(jax.tree.leaves(batched[0])):
+            axes = jax.tree.map(lambda own: 0 if own else None, tuple(batched))
+            return jax.vmap(fn, axes, axis_size=size)(data, v), True
+        return jnp.moveaxis(wrapped(data, jnp.moveaxis(v, 0, -1)), -1, 0), True
+
+    return wrapped
+
+
 def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     """`compute()` if `flag`, else `otherwise`. A batch skips it if no member needs it."""
     return jax.lax.cond(

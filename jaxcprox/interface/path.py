@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import loop
-from ..linalg.vectors import Scalar
+from ..linalg.vectors import Scalar, Vector, finite
 from ..problem.linear import Linear
 from ..problem.standard_form import Problem
 from ..regularizers import L1, Regularizer
@@ -96,6 +96,23 @@ def _read_weights(weights: Any) -> Any:
     return weights
 
 
+class _Last(NamedTuple):
+    """The last solve that converged, and its differences from the one before."""
+
+    start: loop.Start
+    weight: Scalar
+    move: Vector
+    stride: Scalar
+
+
+def _predicted(problem: Problem, last: _Last, weight: Scalar) -> loop.Start:
+    """A start on the secant, for a linear model: elsewhere a path may jump between minima."""
+    if problem.model is None or problem.num_rows:
+        return last.start
+    x, share = last.start.x, jnp.clip(finite((weight - last.weight) / last.stride), 0, 2)
+    return last.start._replace(x=problem.penalty.stop_at_kink(x, x + share * last.move))
+
+
 @compiled
 def _path(request: Request, weights: Float[Array, " k"]) -> Solution:
     solve = Solve(request)
@@ -104,13 +121,15 @@ def _path(request: Request, weights: Float[Array, " k"]) -> Solution:
     def at(weight: Scalar) -> Problem:
         return dataclasses.replace(whole, penalty=dataclasses.replace(whole.penalty, weight=weight))
 
-    def advance(start: loop.Start, weight: Scalar) -> tuple[loop.Start, loop.Outcome]:
-        outcome = solve.run(at(weight), start)
-        state = solve.solver.init(frozen(whole), outcome.state)
-        following = start._replace(x=outcome.best.x, y=outcome.best.y, state=state)
-        return select(outcome.status == int(Status.CONVERGED), following, start), outcome
+    def advance(last: _Last, weight: Scalar) -> tuple[_Last, loop.Outcome]:
+        outcome = solve.run(at(weight), _predicted(frozen(whole), last, weight))
+        x, state = outcome.best.x, solve.solver.init(frozen(whole), outcome.state)
+        start = last.start._replace(x=x, y=outcome.best.y, state=state)
+        following = _Last(start, weight, x - last.start.x, weight - last.weight)
+        return select(outcome.status == int(Status.CONVERGED), following, last), outcome
 
-    first = solve.start._replace(certified=jnp.array(False))
+    start, unknown = solve.start._replace(certified=jnp.array(False)), jnp.nan * frozen(weights[0])
+    first = _Last(start, unknown, jnp.zeros_like(start.x), unknown)
     _, outcomes = jax.lax.scan(advance, first, frozen(weights))
     # Derivatives are attached outside the loop, which would save the data for every weight.
     return jax.vmap(lambda w, outcome: solve.solution(at(w), outcome))(weights, outcomes)

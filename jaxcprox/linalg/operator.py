@@ -55,9 +55,19 @@ class Operator(eqx.Module):
         cast = lambda leaf: leaf.astype(x.dtype) if eqx.is_inexact_array(leaf) else leaf
         return jax.tree.map(cast, self)
 
-    def on_columns(self, used: Bool[Array, " n"], fn: Callable[[Restriction], T]) -> T:
-        """Call `fn` on columns that include those `used`, and as few others as is practical."""
+    def on_columns(
+        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], once: bool = False
+    ) -> T:
+        """Call `fn` on columns that include those `used`, and as few others as is practical.
+
+        `once` says that `fn` takes one product, which repays copying only a very few columns.
+        """
         return fn(Restriction(self, Packing.whole(used.size)))
+
+    def mv_sparse(self, v: Vector) -> Samples:
+        """A v, at a cost that follows the nonzeros of v. It is not differentiable at the zeros."""
+        product = lambda part: part.operator.mv(part.packing.gather(v))
+        return self.on_columns(v != 0, product, once=True)
 
 
 class DenseMatrix(Operator):
@@ -76,7 +86,9 @@ class DenseMatrix(Operator):
     def column_squares(self, weights: Samples) -> Vector:
         return weights @ self.matrix**2
 
-    def on_columns(self, used: Bool[Array, " n"], fn: Callable[[Restriction], T]) -> T:
+    def on_columns(
+        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], once: bool = False
+    ) -> T:
         m, n = self.shape
         # A lasso has at most m nonzeros, so a capacity far beyond that would stay empty.
         small = [k for k in _FACTORISED if 2 * k <= n and k <= max(3 * m, _FACTORISED[0])]
@@ -87,7 +99,8 @@ class DenseMatrix(Operator):
             few = columns.shape[1] <= 2 * _FACTORISED[-1]
             return fn(Restriction(DenseMatrix(columns), packing, columns if few else None))
 
-        return smallest_fit(used, small + large, within, lambda: within(Packing.whole(n)))
+        capacities = [k for k in small if 16 * k <= n][-1:] if once else small + large
+        return smallest_fit(used, capacities, within, lambda: within(Packing.whole(n)))
 
 
 class LinearOperator(Operator):

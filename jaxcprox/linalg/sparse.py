@@ -6,7 +6,6 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
@@ -119,7 +118,9 @@ class SparseMatrix(Operator):
         squared = dataclasses.replace(self.by_column, values=self.by_column.values**2)
         return product(squared, self.by_row, weights)
 
-    def on_columns(self, used: Bool[Array, " n"], fn: Callable[[Restriction], T]) -> T:
+    def on_columns(
+        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], once: bool = False
+    ) -> T:
         if isinstance(self.by_column, Chunked):
-            return on_pages(self, self.by_column, used, fn)
+            return on_pages(self, self.by_column, used, fn, once)
         return Operator.on_columns(self, used, fn)

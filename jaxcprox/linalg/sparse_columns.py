@@ -12,10 +12,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from ..batching import anywhere, in_batch
+from ..batching import anywhere, batch_last, in_batch
 from .operator import Operator, Restriction, Samples
 from .packing import Packing, running_count
-from .sparse_layout import PAGE, WIDTH, Chunked, add_to, chunk_sums, take
+from .sparse_layout import PAGE, WIDTH, Chunked, add_to, along, chunk_sums, take, with_zero
 from .vectors import Count, Flag, Vector
 
 T = TypeVar("T")
@@ -29,62 +29,79 @@ class _Capacity(NamedTuple):
 _SHARES = (_Capacity(pages=12, columns=32), _Capacity(pages=2, columns=8))
 """A buffer holds one page and one column in this many. Columns in use tend to be long ones."""
 _LEAST_PAGES = 64
-_BLOCK_PAGES = 1024
-_BATCH_SHARE = 8
+_BLOCK_PAGES = 256
+"""A block's temporary arrays should fit in the cache."""
+_BATCH_SHARE = 5
 """Under `vmap`, the whole matrix product beats scattering more than one page in this many."""
 
 
-class _Columns(Operator):
+class _Blocks(eqx.Module):
     values: Float[Array, "blocks width chunks"]
     index: Int[Array, "blocks width chunks"]
     owner: Int[Array, "blocks chunks"]
-    """Each chunk's place among the packed columns. The last place is for chunks not in use."""
+    """Each chunk's place among the packed columns. Chunks not in use point past the last."""
     filled: Count
-    whole: Operator
-    packing: Packing
-    use_whole: Flag
-    size: tuple[int, int] = eqx.field(static=True)
+    shape: tuple[int, int] = eqx.field(static=True)
 
-    @property
-    def shape(self) -> tuple[int, int]:
-        return self.size
+    def _total(self, add: Callable[[Count, Array], Array], size: int, like: Array) -> Array:
+        zeros = jnp.zeros((size + 1, *like.shape[1:]), like.dtype)
+        return jax.lax.fori_loop(0, self.filled, add, zeros)[:-1]
 
-    def mv(self, v: Vector) -> Samples:
-        samples, v = self.size[0], v.at[-1].set(0)
+    def spread(self, v: Array) -> Array:
+        v = with_zero(v)
 
-        def add(block: Count, total: Samples) -> Samples:
-            terms = self.values[block] * take(v, self.owner[block])
-            return add_to(total, self.index[block].ravel(), terms.ravel())
+        def add(block: Count, total: Array) -> Array:
+            terms = along(self.values[block], v) * take(v, self.owner[block])
+            return add_to(total, self.index[block].ravel(), terms.reshape(-1, *v.shape[1:]))
 
-        return jax.lax.cond(
-            self.use_whole,
-            lambda: self.whole.mv(self.packing.scatter(v, jnp.zeros(self.whole.shape[1], v.dtype))),
-            lambda: jax.lax.fori_loop(0, self.filled, add, jnp.zeros(samples + 1, v.dtype))[:-1],
-        )
+        return self._total(add, self.shape[0], v)
 
-    def _sums(self, power: int, u: Samples) -> Vector:
-        u = jnp.append(u, jnp.zeros_like(u[0]))
+    def collect(self, u: Array, power: int = 1) -> Array:
+        u = with_zero(u)
 
-        def add(block: Count, total: Vector) -> Vector:
+        def add(block: Count, total: Array) -> Array:
             sums = chunk_sums(self.values[block] ** power, self.index[block], u)
             return add_to(total, self.owner[block], sums)
 
-        return jax.lax.fori_loop(0, self.filled, add, jnp.zeros(self.size[1], u.dtype))
+        return self._total(add, self.shape[1], u)
+
+
+class _Columns(Operator):
+    blocks: _Blocks
+    whole: Operator
+    packing: Packing
+    use_whole: Flag
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.blocks.shape
+
+    def mv(self, v: Vector) -> Samples:
+        whole = lambda: self.whole.mv(
+            self.packing.scatter(v, jnp.zeros(self.packing.size, v.dtype))
+        )
+        return jax.lax.cond(
+            self.use_whole, whole, lambda: batch_last(_Blocks.spread)(self.blocks, v)
+        )
 
     def rmv(self, u: Samples) -> Vector:
-        whole = lambda: self.packing.gather(self.whole.rmv(u))
-        return jax.lax.cond(self.use_whole, whole, lambda: self._sums(1, u).at[-1].set(0))
+        return batch_last(lambda blocks, u: blocks.collect(u))(self.blocks, u)
 
     def column_squares(self, weights: Samples) -> Vector:
-        return self._sums(2, weights).at[-1].set(0)
+        return batch_last(lambda blocks, u: blocks.collect(u, 2))(self.blocks, weights)
 
 
 def on_pages(
-    whole: Operator, stored: Chunked, used: Bool[Array, " n"], fn: Callable[[Restriction], T]
+    whole: Operator,
+    stored: Chunked,
+    used: Bool[Array, " n"],
+    fn: Callable[[Restriction], T],
+    once: bool,
 ) -> T:
     """`Operator.on_columns` for a matrix whose transpose is `stored`."""
     owner, n = stored.owner.reshape(-1, PAGE), used.size
-    sizes = [_Capacity(len(owner) // share.pages, n // share.columns + 1) for share in _SHARES]
+    shares = _SHARES[:1] if once else _SHARES
+    sizes = [_Capacity(len(owner) // share.pages, n // share.columns + 1) for share in shares]
     sizes = [size for size in sizes if size.pages >= _LEAST_PAGES]
     unpacked = lambda: Operator.on_columns(whole, used, fn)
     if not sizes:
@@ -107,18 +124,16 @@ def on_pages(
 
         owners = take(owner, source)
         places = jnp.where(real[:, None] & take(used, owners), take(before, owners), size.columns)
-        packing = Packing.of(columns, size.columns + 1)
-        part = _Columns(
+        buffer = _Blocks(
             values=copied(stored.values),
             index=copied(stored.index),
             owner=places.reshape(blocks, -1),
             filled=(pages[-1] + each - 1) // each,
-            whole=whole,
-            packing=packing,
-            use_whole=batched & (pages[-1] > len(owner) // _BATCH_SHARE),
-            size=(whole.shape[0] or 0, size.columns + 1),
+            shape=(whole.shape[0] or 0, size.columns),
         )
-        return fn(Restriction(part, packing))
+        packing = Packing.of(columns, size.columns)
+        use_whole = batched & (pages[-1] > len(owner) // _BATCH_SHARE)
+        return fn(Restriction(_Columns(buffer, whole, packing, use_whole), packing))
 
     too_small = [(pages[-1] > size.pages) | (columns[-1] > size.columns) for size in sizes]
     branches = [lambda size=size: within(size) for size in sizes]

@@ -5,13 +5,16 @@ depend on the pattern; where that is traced, `Listed` serves.
 """
 
 import functools
+import math
 import operator
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+_BLOCK_ENTRIES = 2**15
 WIDTH = 8
 PAGE = 8
 """The number of chunks is a multiple of this, so that they can be copied in runs."""
@@ -25,11 +28,11 @@ def add_to(total: Array, index: Array, terms: Array) -> Array:
     return total.at[index].add(terms, mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _with_zero(v: Array) -> Array:
+def with_zero(v: Array) -> Array:
     return jnp.concatenate([v, jnp.zeros((1, *v.shape[1:]), v.dtype)])
 
 
-def _along(values: Array, v: Array) -> Array:
+def along(values: Array, v: Array) -> Array:
     """`values`, ready to multiply rows of v, which may be a matrix."""
     return values.astype(v.dtype).reshape(values.shape + (1,) * (v.ndim - 1))
 
@@ -38,7 +41,7 @@ def chunk_sums(values: Array | None, index: Int[Array, "width chunks"], v: Array
     """Σₖ values[k]·v[index[k]]. Written out, the sum is one vectorised kernel."""
     terms = (take(v, index[k]) for k in range(len(index)))
     if values is not None:
-        terms = (_along(values[k], v) * term for k, term in enumerate(terms))
+        terms = (along(values[k], v) * term for k, term in enumerate(terms))
     return functools.reduce(operator.add, terms)
 
 
@@ -84,14 +87,31 @@ class Chunked(eqx.Module):
         if isinstance(values, np.ndarray):
             values = jnp.asarray(np.append(values, values.dtype.type(0))[entries])
         else:
-            values = _with_zero(values)[entries]
+            values = with_zero(values)[entries]
         tables = tuple(map(jnp.asarray, levels))
         return cls(values, jnp.asarray(index), jnp.asarray(owner), tables, jnp.asarray(result))
 
+    def _apply_to_matrix(self, v: Array) -> Array:
+        """Block by block, since all the chunks' sums would take many times the matrix's memory."""
+        chunks, v = self.owner.size, with_zero(v)
+        each = min(chunks, max(_BLOCK_ENTRIES // math.prod(v.shape[1:]), 64))
+
+        def add(block: Array, total: Array) -> Array:
+            start = jnp.minimum(block * each, chunks - each)
+            cut = lambda table: jax.lax.dynamic_slice_in_dim(table, start, each, axis=-1)
+            fresh = start + jnp.arange(each) >= block * each
+            owner = jnp.where(fresh, cut(self.owner), self.result.size)
+            return add_to(total, owner, chunk_sums(cut(self.values), cut(self.index), v))
+
+        zeros = jnp.zeros((self.result.size + 1, *v.shape[1:]), v.dtype)
+        return jax.lax.fori_loop(0, -(-chunks // each), add, zeros)[:-1]
+
     def apply(self, v: Array) -> Array:
-        sums = [_with_zero(chunk_sums(self.values, self.index, _with_zero(v)))]
+        if math.prod(v.shape[1:]) > 2:
+            return self._apply_to_matrix(v)
+        sums = [with_zero(chunk_sums(self.values, self.index, with_zero(v)))]
         for level in self.levels:
-            sums.append(_with_zero(chunk_sums(None, level, sums[-1])))
+            sums.append(with_zero(chunk_sums(None, level, sums[-1])))
         return take(jnp.concatenate(sums), self.result)
 
 
@@ -111,4 +131,4 @@ class Listed(eqx.Module):
 
     def apply(self, v: Array) -> Array:
         zeros = jnp.zeros((self.rows, *v.shape[1:]), v.dtype)
-        return add_to(zeros, self.owner, _along(self.values, v) * take(v, self.index))
+        return add_to(zeros, self.owner, along(self.values, v) * take(v, self.index))

@@ -40,7 +40,7 @@ class LinearModel(eqx.Module):
     def evaluate(self, x: Vector) -> tuple[Scalar, Vector, Fit]:
         """The value and the gradient, in two products."""
         loss = self.loss
-        scores = loss.shifted(loss.A.mv(x))
+        scores = loss.shifted(loss.A.mv_sparse(x))
         shares, (first, second) = loss.shares(x), loss.term_derivatives(scores)
         return loss.mean(scores), loss.A.rmv(shares * first), Fit(scores, shares * second)
 
