@@ -23,7 +23,7 @@ def parse() -> tuple[list[str], Options]:
     add("--jobs", type=int, default=1, metavar="N", help="worker processes; N > 1 spoils times")
     add("--cap", type=float, metavar="SECONDS", help="a peer's time limit; default: the suite's")
     add = parser.add_argument_group("cutest only").add_argument
-    add("--start", type=int, metavar="SEED", help="perturb the starting points")
+    add("--starts", type=int, default=1, metavar="N", help="perturbed starts to add; default: 1")
     add("--units", type=int, metavar="SEED", help="rescale objective, rows and variables")
     add("--decades", type=int, default=3, metavar="K", help="scale by up to 1e±K; default: 3")
     arguments = vars(parser.parse_args())
@@ -35,8 +35,8 @@ def parse() -> tuple[list[str], Options]:
         parser.error(f"--libsvm: {missing[0]} is not a file")
     if options.jobs < 1 or (options.cap is not None and options.cap <= 0):
         parser.error("--jobs and --cap must be positive")
-    if min(options.start or 0, options.units or 0, options.decades) < 0:
-        parser.error("--start, --units and --decades must not be negative")
+    if min(options.starts, options.units or 0, options.decades) < 0:
+        parser.error("--starts, --units and --decades must not be negative")
     try:
         re.compile(options.only)
     except re.error as error:

@@ -16,6 +16,6 @@ class Options:
     quick: bool
     jobs: int
     cap: float | None
-    start: int | None
+    starts: int
     units: int | None
     decades: int

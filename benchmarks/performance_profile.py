@@ -1,4 +1,4 @@
-"""Dolan and Moré's performance profile of solve times."""
+"""Dolan and Moré's performance profile."""
 
 from pathlib import Path
 
@@ -9,15 +9,15 @@ from benchmarks.records import Record
 from benchmarks.tables import grouped
 
 
-def time_ratios(records: list[Record]) -> dict[str, np.ndarray]:
-    """Each solver's time over the best time, infinite where it failed.
+def cost_ratios(records: list[Record], cost: str) -> dict[str, np.ndarray]:
+    """Each solver's `cost` over the least, infinite where it failed.
 
     An instance is a case and a start that every solver tried and at least one solved.
     """
     solvers = list(grouped(records, "solver"))
     times = []
     for group in grouped(records, "case", "seed").values():
-        seconds = {r.solver: r.outcome.solve_time if r.solved else np.inf for r in group}
+        seconds = {r.solver: getattr(r.outcome, cost) if r.solved else np.inf for r in group}
         if len(seconds) == len(solvers) and min(seconds.values()) < np.inf:
             times.append([seconds[solver] for solver in solvers])
     if not times:
@@ -25,7 +25,7 @@ def time_ratios(records: list[Record]) -> dict[str, np.ndarray]:
     return dict(zip(solvers, np.transpose(times) / np.min(times, axis=1), strict=True))
 
 
-def draw(ratios: dict[str, np.ndarray], title: str, path: Path) -> None:
+def draw(ratios: dict[str, np.ndarray], title: str, cost: str, path: Path) -> None:
     figure = Figure(figsize=(6.4, 4.2), layout="constrained")
     axes = figure.subplots()
     end = 2 * max(ratio[np.isfinite(ratio)].max(initial=1) for ratio in ratios.values())
@@ -37,7 +37,7 @@ def draw(ratios: dict[str, np.ndarray], title: str, path: Path) -> None:
         xscale="log",
         xlim=(1, end),
         ylim=(0, 1.02),
-        xlabel="Solve time, as a multiple of the fastest solver's",
+        xlabel=f"{cost.replace('_', ' ').capitalize()}, as a multiple of the best solver's",
         ylabel=f"Share of {ratio.size} instances solved",
     )
     axes.grid(alpha=0.3)

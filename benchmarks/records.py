@@ -26,6 +26,7 @@ class Outcome:
     compile_time: float | None = None
     conversion_time: float | None = None
     products: int | None = None
+    evaluations: int | None = None
     members: int | None = None
     shared_bytes: int | None = None
     temp_bytes: int | None = None

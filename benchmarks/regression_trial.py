@@ -42,7 +42,8 @@ def run_ours(problem: Regression, weights: np.ndarray, driver: Driver) -> Result
         return jax.block_until_ready(sol)
 
     compile_time = first_call_cost(partial(solve, TOLERANCES[0], 0))
-    for tol in TOLERANCES:
+    # The worst of many weights needs a tighter tolerance than one does.
+    for tol in TOLERANCES[2 * (weights.size > 1) :]:
         if problem.check(weights, solve(tol).x).accepted:
             break
     sol, seconds = best_time(partial(solve, tol), BUDGET_SECONDS)

@@ -25,7 +25,9 @@ def _sections(named: dict[str, list[tables.Row]]) -> list[str]:
     return [f"## {title}\n\n{tables.markdown(rows)}" for title, rows in named.items() if rows]
 
 
-def _usual_parts(path: Path, found: list[records.Record]) -> tuple[list[str], list[str]]:
+def _usual_parts(
+    path: Path, found: list[records.Record], profile: tuple[str | None, str]
+) -> tuple[list[str], list[str]]:
     """The opening sections and the rest. The profile is drawn beside `path`."""
     opening = _sections(
         {
@@ -35,10 +37,11 @@ def _usual_parts(path: Path, found: list[records.Record]) -> tuple[list[str], li
         }
     )
     rest = _sections({"Statuses": tables.statuses(found), "Cases": tables.per_case(found)})
-    ratios = performance_profile.time_ratios(found)
+    kind, cost = profile
+    ratios = performance_profile.cost_ratios([r for r in found if kind in (None, r.kind)], cost)
     if len(ratios) > 1:
         picture = path.with_suffix(".png")
-        performance_profile.draw(ratios, path.stem, picture)
+        performance_profile.draw(ratios, path.stem, cost, picture)
         rest.insert(0, f"![Performance profile]({picture.name})")
     return opening, rest
 
@@ -47,8 +50,9 @@ def write_page(path: Path) -> str:
     """Write the page beside the results file, and return its opening part."""
     found, runs = records.read(path)
     name = path.stem.partition("-")[0]
-    own = getattr(suites.load(name), "sections", None) if name in suites.names() else None
-    opening, rest = (_sections(own(found)), []) if own else _usual_parts(path, found)
+    suite = suites.load(name) if name in suites.names() else None
+    own, profile = getattr(suite, "sections", None), getattr(suite, "PROFILE", (None, "solve_time"))
+    opening, rest = (_sections(own(found)), []) if own else _usual_parts(path, found, profile)
     opening.insert(0, f"# {path.stem}")
     page = "\n\n".join([*opening, *rest, "## Runs", _provenance(runs)])
     path.with_suffix(".md").write_text(page + "\n", encoding="utf-8")

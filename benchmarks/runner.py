@@ -31,7 +31,12 @@ def run_case(name: str, case: Case, solvers: list[str]) -> list[Record]:
             results.append((Outcome(status=f"error: {type(error).__name__}"), Verdict()))
         found += [
             Record(
-                case=name, kind=case.kind, solver=solver, seed=seed, outcome=said, verdict=verdict
+                case=name,
+                kind=case.later_kind if seed and case.later_kind else case.kind,
+                solver=solver,
+                seed=seed,
+                outcome=said,
+                verdict=verdict,
             )
             for seed, (said, verdict) in enumerate(results)
         ]

@@ -46,6 +46,7 @@ def _costs(group: list[Record]) -> Row:
     milliseconds = [1e3 * seconds for seconds in _values(group, "outcome.solve_time")]
     return {
         "Steps": median("steps", "g"),
+        "Evaluations": median("evaluations", "g"),
         "Solve, ms": ("≥ " if capped else "") + _cell(statistics.median, milliseconds, ",.3f"),
         "Compile, s": median("compile_time"),
     }
@@ -102,7 +103,7 @@ def speedups(records: list[Record]) -> list[Row]:
         return statistics.median(_values(group, "outcome.solve_time"))
 
     rows = []
-    for peer, group in grouped(paired, "solver").items():
+    for (kind, peer), group in grouped(paired, "kind", "solver").items():
         ratios = [
             median_time(case) / median_time(ours[r.case, r.seed] for r in case)
             for case in grouped(group, "case").values()
@@ -110,6 +111,7 @@ def speedups(records: list[Record]) -> list[Row]:
         bound = "≥ " if any(record.outcome.capped for record in group) else ""
         rows.append(
             {
+                "Kind": kind,
                 "Peer": peer,
                 "Cases": str(len(ratios)),
                 "Median ratio": bound + _cell(statistics.median, ratios),
@@ -126,6 +128,7 @@ def per_case(records: list[Record]) -> list[Row]:
     return [
         {
             "Case": case,
+            "Kind": kind,
             "Solver": solver,
             "Status": _statuses(group),
             "Accepted": _count(_values(group, "verdict.accepted")),
@@ -136,7 +139,7 @@ def per_case(records: list[Record]) -> list[Row]:
             "Residual": _cell(max, _values(group, "verdict.residual"), ".1e"),
             "Zeros": _cell(statistics.median, _values(group, "verdict.zeros"), ".2%"),
         }
-        for (case, solver), group in grouped(records, "case", "solver").items()
+        for (case, solver, kind), group in grouped(records, "case", "solver", "kind").items()
     ]
 
 

@@ -4,20 +4,27 @@ from .interface.failure import SolveError
 from .interface.lambda_max import lambda_max
 from .interface.minimize import minimize
 from .interface.path import path
+from .interface.project import project
 from .linalg.sparse import SparseMatrix
 from .losses import LeastSquares, Logistic
 from .problem.linear import Linear
 from .regularizers import L1, ElasticNet, GroupL2, Nuclear, Regularizer, SparseGroupL2
 from .solution import KKT, History, Multipliers, Solution, Stats, Status
-from .solvers import TMAP, ProxNewton
+from .solvers import PASA, SQPPG, TMAP, DecompositionPG, ExactPenalty, ProxNewton
+from .steps.adaptive_newton import AdaptiveNewton
 
 __version__ = "0.1.0"
 
 __all__ = [
     "KKT",
     "L1",
+    "PASA",
+    "SQPPG",
     "TMAP",
+    "AdaptiveNewton",
+    "DecompositionPG",
     "ElasticNet",
+    "ExactPenalty",
     "GroupL2",
     "History",
     "LeastSquares",
@@ -36,4 +43,5 @@ __all__ = [
     "lambda_max",
     "minimize",
     "path",
+    "project",
 ]

@@ -7,9 +7,10 @@ shared data included. These helpers give it a predicate that is the same for the
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import custom_vmap
+from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool
 
 from .trees import select
@@ -51,6 +52,12 @@ def batch_last(fn: Callable[[T, Array], Array]) -> Callable[[T, Array], Array]:
         return jnp.moveaxis(wrapped(data, jnp.moveaxis(v, 0, -1)), -1, 0), True
 
     return wrapped
+
+
+def one_by_one(fn: Callable[..., T], *args: Any) -> T:
+    """`fn(*args)`, which `vmap` turns into a loop. `fn` must close over no traced value."""
+    arrays, rest = eqx.partition(args, eqx.is_array)
+    return sequential_vmap(lambda arrays: fn(*eqx.combine(arrays, rest)))(arrays)
 
 
 def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:

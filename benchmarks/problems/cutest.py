@@ -6,16 +6,20 @@ import functools
 import importlib.util
 import sys
 import zlib
+from collections.abc import Callable
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
+
+from benchmarks.options import Options
+from benchmarks.records import Verdict
 
 START_SPREAD = 0.25
 START_HALVINGS = 20
+QUICK_STRIDE = 30
 
 # The judge's `Problem`: minimise f(x) with eq(x) = 0, ineq(x) <= 0, lower <= x <= upper, from x0.
 Problem = Any
@@ -41,6 +45,37 @@ def load(data: Path, name: str) -> Problem:
     return judge(data).load(name, catalogue(data)[name]["module"])
 
 
+def selection(options: Options) -> list[dict[str, str]]:
+    if options.data is None:
+        raise SystemExit("This suite needs --data, a folder with cutest/problems.csv.")
+    return list(catalogue(options.data).values())[:: QUICK_STRIDE if options.quick else 1]
+
+
+def solvable(options: Options) -> list[dict[str, str]]:
+    return [row for row in selection(options) if row["kind"] == "solvable"]
+
+
+def checker(data: Path, name: str) -> Callable[[np.ndarray], Verdict]:
+    """The judge's verdict on a point."""
+    best, measure = (
+        float(catalogue(data)[name]["best"] or "nan"),
+        judge(data).measurer(load(data, name)),
+    )
+
+    def check(x: np.ndarray) -> Verdict:
+        with np.errstate(all="ignore"):
+            objective, violation, residual = map(float, measure(np.asarray(x)))
+        return Verdict(
+            accepted=judge(data).solved(objective, violation, residual, best),
+            objective=objective,
+            violation=violation,
+            residual=residual,
+            gap=(objective - best) / max(1, abs(best)),
+        )
+
+    return check
+
+
 def constraint_counts(problem: Problem) -> tuple[int, int]:
     """The numbers of equalities and of inequalities."""
     return tuple(jax.eval_shape(part, problem.x0).size for part in (problem.eq, problem.ineq))
@@ -51,23 +86,20 @@ def _generator(purpose: str, name: str, seed: int) -> np.random.Generator:
     return np.random.default_rng([seed, zlib.crc32(f"{purpose} {name}".encode())])
 
 
-def perturb_start(problem: Problem, name: str, seed: int) -> Problem:
+def other_start(
+    problem: Problem, name: str, seed: int, check: Callable[[np.ndarray], Verdict]
+) -> np.ndarray:
     """Add Gaussian noise of size 0.25·max(1, |x0|) to each coordinate, and clip to the bounds.
 
-    The noise is halved until the functions are finite at the new start.
+    The noise is halved until `check` finds the functions finite at the new start.
     """
-
-    @jax.jit
-    def is_defined(x: jax.Array) -> jax.Array:
-        return jnp.isfinite(jnp.hstack([problem.f(x), problem.eq(x), problem.ineq(x)])).all()
-
     noise = _generator("start", name, seed).standard_normal(problem.x0.size)
     shift = START_SPREAD * np.maximum(1, np.abs(problem.x0)) * noise
     for halvings in range(START_HALVINGS):
         x0 = np.clip(problem.x0 + shift / 2**halvings, problem.lower, problem.upper)
-        if is_defined(x0):
-            return dataclasses.replace(problem, x0=x0)
-    return problem
+        if np.isfinite(check(x0).objective):
+            return x0
+    return problem.x0
 
 
 def change_units(

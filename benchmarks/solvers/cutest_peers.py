@@ -100,13 +100,13 @@ def _filling(fn: Callable[..., Any]) -> Callable[..., np.ndarray]:
     return fill
 
 
-def ipopt(callbacks: Callbacks, cap: float) -> Solve:
-    """Default options, exact Hessians, and dense sparsity patterns."""
+def _ipopt_problem(callbacks: Callbacks, cap: float, **settings: Any) -> Any:
+    """Exact Hessians, and dense sparsity patterns."""
     import ipyopt
 
     problem, n, m, equalities = callbacks.problem, callbacks.n, callbacks.m, callbacks.equalities
-    at, (hessian, hessian_time) = callbacks.evaluator(), callbacks.hessian
-    nlp = ipyopt.Problem(
+    at, (hessian, _) = callbacks.evaluator(), callbacks.hessian
+    return ipyopt.Problem(
         n=n,
         x_l=problem.lower,
         x_u=problem.upper,
@@ -120,8 +120,18 @@ def ipopt(callbacks: Callbacks, cap: float) -> Solve:
         eval_g=_filling(lambda x: at(x).constraints),
         eval_jac_g=_filling(lambda x: at(x).jacobian.ravel()),
         eval_h=_filling(hessian),
-        ipopt_options={"print_level": 0, "sb": "yes", "max_cpu_time": cap},
+        ipopt_options={"print_level": 0, "sb": "yes", "max_cpu_time": cap, **settings},
     )
+
+
+def ipopt_multipliers(callbacks: Callbacks) -> np.ndarray:
+    multipliers = np.zeros(callbacks.m)
+    _ipopt_problem(callbacks, 10.0).solve(callbacks.problem.x0.copy(), mult_g=multipliers)
+    return multipliers
+
+
+def ipopt(callbacks: Callbacks, cap: float, **settings: Any) -> Solve:
+    nlp = _ipopt_problem(callbacks, cap, **settings)
 
     def solve(start: np.ndarray) -> tuple[np.ndarray, Outcome]:
         (x, _, code), seconds = best_time(lambda: nlp.solve(start.copy()))
@@ -131,8 +141,9 @@ def ipopt(callbacks: Callbacks, cap: float) -> Solve:
             claimed=status in IPOPT_SUCCESSES,
             capped=status in IPOPT_CAPPED,
             steps=int(nlp.stats["n_iter"]),
+            evaluations=int(nlp.stats["n_eval_f"]),
             solve_time=seconds,
-            compile_time=callbacks.first_order[1] + hessian_time,
+            compile_time=callbacks.first_order[1] + callbacks.hessian[1],
         )
 
     return solve

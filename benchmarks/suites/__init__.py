@@ -3,6 +3,7 @@
 - `SOLVERS`, the names of the solvers that it can run;
 - `cases(options)`, a dictionary from each case's name to its `Case`;
 - optionally `variant(options)`, a suffix for the results file when options change the problems;
+- optionally `PROFILE`, the kind of result and the cost for the performance profile;
 - optionally `sections(records)`, titled tables that replace the report's usual ones.
 """
 
@@ -19,10 +20,14 @@ Trial = Callable[[str], Iterator[tuple[Outcome, Verdict]]]
 
 
 class Case(NamedTuple):
-    """`build` makes the problem when its turn comes. It must pickle, to reach a worker process."""
+    """`build` makes the problem when its turn comes. It must pickle, to reach a worker process.
+
+    `later_kind`, if given, is the kind of each result after a solver's first.
+    """
 
     kind: str
     build: Callable[[], Trial]
+    later_kind: str | None = None
 
 
 def names() -> list[str]:

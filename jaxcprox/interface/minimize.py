@@ -55,7 +55,7 @@ def minimize(
             applies, and `ProxNewton` otherwise.
         tol: The limit on the relative KKT residuals. By default the solve aims at 1e-8 and
             accepts 1e-6 if it can go no further; in float32, 1e-5 and 1e-4.
-        max_steps: The limit on steps; 3,000 by default.
+        max_steps: The limit on steps: by default 3,000, or 20,000 for a first-order method.
         warm_start: An earlier `Solution` of a problem with the same shapes. Its point replaces
             `x0`, and its multipliers and step sizes are reused.
         throw: Whether a failed solve raises. With False, read `sol.status`.

@@ -15,8 +15,6 @@ from ..trees import concrete
 from .statement import Statement, check_types
 from .variables import Variables, read_bounds, read_variables
 
-_DEFAULT_MAX_STEPS = 3000
-
 
 class Request(NamedTuple):
     statement: Statement
@@ -66,6 +64,7 @@ def read_request(
             f"`warm_start` is a {type(warm_start).__name__}. Pass the Solution of an earlier "
             "solve; a starting point alone goes in `x0`."
         )
+    max_steps = (solver or Solver).default_max_steps if max_steps is None else max_steps
     limits = _read_tol(tol, variables), *_read_max_steps(max_steps, history)
     return Request(statement, solver, warm_start, *limits, bool(progress), bool(throw))
 
@@ -89,9 +88,8 @@ def _read_tol(tol: ArrayLike | None, variables: Variables) -> tuple[ArrayLike, A
     return float(known), float(known)
 
 
-def _read_max_steps(max_steps: ArrayLike | None, history: bool) -> tuple[ArrayLike, int]:
+def _read_max_steps(max_steps: ArrayLike, history: bool) -> tuple[ArrayLike, int]:
     """The limit as a traceable value, and the length of the history."""
-    max_steps = _DEFAULT_MAX_STEPS if max_steps is None else max_steps
     known = concrete(max_steps)
     if known is None:
         if history:

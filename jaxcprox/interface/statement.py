@@ -109,6 +109,7 @@ class Translation:
             ),
             row_upper=jnp.concatenate([zeros, high, upper[as_rows]]),
             bounded=bounded,
+            num_inequalities=self.rows.size - self.num_equalities,
             model=self._model(),
         )
 
@@ -148,14 +149,7 @@ class Translation:
         linear, n = self.statement.linear, self.layout.size
         if linear is None:
             return jnp.zeros((0, n), self.dtype), self.x0[:0], self.x0[:0]
-        if linear.A.shape[1:] != (n,):
-            raise ValueError(
-                f"`linear` has a matrix of shape {linear.A.shape}, but x has {n} entries. "
-                "Give A one column for each entry of the flattened x."
-            )
-        cast = lambda v: jnp.asarray(v).astype(self.dtype)
-        limit = lambda v: jnp.broadcast_to(cast(v), linear.A.shape[:1])
-        return cast(linear.A), limit(linear.lower), limit(linear.upper)
+        return linear.expanded(self.x0)
 
     def user_multipliers(self, y: Rows, bounds: Vector) -> Multipliers:
         equality, inequality = self.rows.unflatten(y)

@@ -136,3 +136,16 @@ class LinearOperator(Operator):
     def _zeros(self) -> Vector:
         assert self._like is not None, "The transpose needs `prepared`."
         return jnp.zeros(self._like.shape, self._like.dtype)
+
+
+def is_operator(A: Any) -> bool:
+    """Whether A is given by its product."""
+    return hasattr(A, "mv") or callable(A)
+
+
+def as_operator(A: Any) -> Operator:
+    if type(A).__module__.startswith("scipy.sparse.linalg"):
+        raise TypeError(
+            "`A` is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function x ↦ A x."
+        )
+    return A if isinstance(A, Operator) else LinearOperator(getattr(A, "mv", A))

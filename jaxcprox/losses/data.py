@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from ..linalg.operator import DenseMatrix, LinearOperator, Operator, Samples
+from ..linalg.operator import DenseMatrix, Operator, Samples, as_operator, is_operator
 from ..linalg.sparse import SparseMatrix, is_sparse
 from ..trees import concrete
 
@@ -29,16 +29,10 @@ def _real_array(value: Any, name: str) -> Array:
 
 
 def read_matrix(A: Any) -> Operator:
-    if isinstance(A, Operator):
-        return A
     if is_sparse(A):
         return SparseMatrix(A)
-    if type(A).__module__.startswith("scipy.sparse.linalg"):
-        raise TypeError(
-            "`A` is a SciPy LinearOperator, which JAX cannot trace. Pass a JAX function x ↦ A x."
-        )
-    if hasattr(A, "mv") or callable(A):
-        return LinearOperator(getattr(A, "mv", A))
+    if is_operator(A):
+        return as_operator(A)
     matrix = _real_array(A, "A")
     if matrix.ndim != 2:
         raise ValueError(f"`A` has shape {matrix.shape}. Pass a matrix with a row for each sample.")

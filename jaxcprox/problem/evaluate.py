@@ -39,7 +39,7 @@ def evaluate(problem: Problem, x: Vector, unit: Vector) -> Point:
     def sample(length: Scalar) -> tuple[Scalar, Vector, Rows, Rows]:
         at = jnp.where(length == 0, x, problem.confine(x + length * probe))
         smooth = problem.gradient(at) if problem.model is None else (length, length)
-        return *smooth, *problem.constraints_along(at, probe)
+        return *smooth, *jax.jvp(problem.nonlinear, (at,), (probe,))
 
     def smaller(changes: Array) -> Array:
         secants = (changes.T / lengths[1:]).T
@@ -58,17 +58,18 @@ def evaluate(problem: Problem, x: Vector, unit: Vector) -> Point:
     pull = jnp.abs(penalty - problem.penalty.value(x / 2))
     pull = 2 * pull / jnp.maximum(jnp.sum((x != 0).astype(x.dtype)), 1)
 
-    jacobian = problem.jacobian(x)
+    # Linear rows have no curvature to probe.
+    jacobian, linear = problem.jacobian(x), problem.linear_rows(x)
     return Point(
         x=x,
         objective=value + penalty,
         gradient=gradient,
-        constraints=constraints[0],
+        constraints=jnp.concatenate([constraints[0], linear]),
         jacobian=jacobian,
         unit=unit,
         size=size,
         row_scale=jacobian.row_norms(size),
-        row_stiffness=smaller(jnp.abs(slopes[1:] - slopes[0])),
+        row_stiffness=jnp.pad(smaller(jnp.abs(slopes[1:] - slopes[0])), (0, linear.size)),
         force=jnp.maximum(largest(gradient * size), finite(pull)),
         stiffness=stiffness,
         fit=fit,

@@ -39,6 +39,10 @@ class Penalty(eqx.Module):
     weight: Scalar | None = None
     """A factor on the whole sum, which varies along a path."""
 
+    @classmethod
+    def none(cls, x: Vector) -> "Penalty":
+        return cls((Block(None, Layout.of(x), 0),))
+
     @property
     def separable(self) -> bool:
         return all(block.separable for block in self.blocks)

@@ -33,6 +33,8 @@ class Problem(eqx.Module):
     row_upper: Rows
     bounded: bool = eqx.field(static=True)
     """Whether the user gave bounds at all."""
+    num_inequalities: int = eqx.field(static=True)
+    """How many of the nonlinear rows are inequalities."""
     model: LinearModel | None = None
     """f again, if it is the loss of a linear model."""
 
@@ -50,7 +52,10 @@ class Problem(eqx.Module):
         return self.num_rows - self.matrix.shape[0] - self.bound_rows.size
 
     def constraints(self, x: Vector) -> Rows:
-        return jnp.concatenate([self.nonlinear(x), self.matrix @ x, x[self.bound_rows]])
+        return jnp.concatenate([self.nonlinear(x), self.linear_rows(x)])
+
+    def linear_rows(self, x: Vector) -> Array:
+        return jnp.concatenate([self.matrix @ x, x[self.bound_rows]])
 
     def violation(self, c: Rows) -> Rows:
         """How far each row lies above its upper limit (+) or below its lower one (−)."""
@@ -84,10 +89,6 @@ class Problem(eqx.Module):
 
     def gradient(self, x: Vector) -> tuple[Scalar, Vector]:
         return jax.value_and_grad(self.objective)(x)
-
-    def constraints_along(self, x: Vector, direction: Vector) -> tuple[Rows, Rows]:
-        """c and its derivative in one direction."""
-        return jax.jvp(self.constraints, (x,), (direction,))
 
     def jacobian(self, x: Vector) -> Jacobian:
         parts = [self.matrix]

@@ -1,7 +1,11 @@
 """A file for each method."""
 
 from .base import Solver
+from .decomposition_pg import DecompositionPG
+from .exact_penalty import ExactPenalty
+from .pasa import PASA
 from .prox_newton import ProxNewton
+from .sqp_pg import SQPPG
 from .tmap import TMAP
 
-__all__ = ["TMAP", "ProxNewton", "Solver"]
+__all__ = ["PASA", "SQPPG", "TMAP", "DecompositionPG", "ExactPenalty", "ProxNewton", "Solver"]

@@ -1,7 +1,7 @@
 """What the loop asks of a solver."""
 
 import abc
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -9,6 +9,8 @@ from jaxtyping import ArrayLike
 
 from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector
 from ..problem.standard_form import Point, Problem
+
+FIRST_ORDER_STEPS = 20_000
 
 
 class Iterate(NamedTuple):
@@ -68,6 +70,8 @@ class Proposal(NamedTuple):
 class Solver(eqx.Module):
     """A method. Its fields are its constants. It proposes points, and never sets a status."""
 
+    default_max_steps: ClassVar[int] = 3000
+
     def objection(self, problem: Problem) -> str | None:
         """Why the problem is outside this method's class, as "takes only …". None if it is not."""
         return None
@@ -79,3 +83,12 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def step(self, problem: Problem, iterate: Iterate, state: Any) -> Proposal:
         """One step."""
+
+
+def check_choice(name: str, value: Any, choices: tuple[str, ...]) -> None:
+    if value not in choices:
+        raise ValueError(f"`{name}` is {value!r}. Pass one of {', '.join(map(repr, choices))}.")
+
+
+def refuse_inequalities(problem: Problem) -> str | None:
+    return "takes `equality`, but no `inequality`" if problem.num_inequalities else None

@@ -17,9 +17,9 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ..batching import when
-from ..linalg.vectors import Flag, Rows, Scalar, epsilon, largest, norm, ratio
+from ..linalg.vectors import Count, Flag, Rows, Scalar, epsilon, largest, norm, ratio
 from ..problem.standard_form import Problem
-from ..steps import quadratic
+from ..steps import quadratic, rescue
 from ..steps.aim import Aim, aim_at
 from ..steps.arc_search import Trial, arc_search
 from ..steps.curvature import curvature
@@ -34,6 +34,8 @@ from .base import Iterate, Proposal, Solver, counted
 
 _RESTART_AFTER = 2
 """Idle steps after which the step sizes and multipliers, which may be the cause, are forgotten."""
+_RESCUE_AFTER = 40
+"""Factorisations on a polyhedron after which an interior-point step, at a like cost, is tried."""
 
 
 class _State(NamedTuple):
@@ -42,6 +44,13 @@ class _State(NamedTuple):
     penalty: Scalar
     weights: Rows
     restoration: Restoration
+
+
+class _Account(NamedTuple):
+    method: _State
+    spent: Count
+    """Factorisations since the last interior-point step."""
+    allowed: Count
 
 
 class ProxNewton(Solver):
@@ -73,17 +82,41 @@ class ProxNewton(Solver):
     dense_hessian_limit: int = eqx.field(default=200, static=True)
     max_rounds: int = eqx.field(default=10, static=True)
 
-    def init(self, problem: Problem, previous: Any = None) -> _State:
+    def init(self, problem: Problem, previous: Any = None) -> _Account:
+        method = self._fresh(problem, previous.method if isinstance(previous, _Account) else None)
+        return _Account(method, jnp.zeros((), int), jnp.full((), _RESCUE_AFTER, int))
+
+    def _fresh(self, problem: Problem, previous: _State | None = None) -> _State:
         zero = jnp.zeros((), problem.lower.dtype)
         metric = Metric(zero + 1, zero)
-        if isinstance(previous, _State):
+        if previous is not None:
             old = Metric(*(size.astype(zero.dtype) for size in previous.metric))
             usable = ~previous.restoration.on & jnp.isfinite(old.step * old.damping)
             metric = select(usable, old, metric)
         weights, off = jnp.zeros_like(problem.row_lower), Restoration(zero, jnp.zeros((), int))
         return _State(metric, zero + self.initial_radius, zero, weights, off)
 
-    def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
+    def step(self, problem: Problem, iterate: Iterate, state: _Account) -> Proposal:
+        if not rescue.applies(problem):
+            step = self._usual_step(problem, iterate, state.method)
+            return step._replace(state=state._replace(method=step.state))
+        point, due = (
+            iterate.point,
+            iterate.live & ((state.spent >= state.allowed) | (iterate.idle == 2)),
+        )
+        attempt = lambda: rescue.interior_step(problem, point.x, iterate.y, point.gradient, due)
+        skipped = quadratic.QuadraticStep(point.x, iterate.y, jnp.array(False), 0 * state.spent)
+        full = when(due, attempt, skipped)
+        work = counted(2, 0, point.x.size, full.iterations)
+        rescued = Proposal(full.x, full.y, self._fresh(problem), state.spent >= state.allowed, work)
+        needed = iterate.live & ~full.accepted
+        usual = lambda: self._usual_step(problem, iterate._replace(live=needed), state.method)
+        step = when(needed, usual, rescued)
+        spent = jnp.where(due, 0, state.spent + step.work.subproblem_iterations + 2)
+        allowed = jnp.where(due, jnp.minimum(10 * state.allowed, 2**24), state.allowed)
+        return step._replace(state=_Account(step.state, spent, allowed))
+
+    def _usual_step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         point = iterate.point
         if not quadratic.applies(problem):
             return self._manifold_step(problem, iterate, state)
@@ -102,7 +135,7 @@ class ProxNewton(Solver):
 
     def _manifold_step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         afresh = (iterate.idle == _RESTART_AFTER) & ~state.restoration.on
-        state = select(afresh, self.init(problem)._replace(restoration=state.restoration), state)
+        state = select(afresh, self._fresh(problem)._replace(restoration=state.restoration), state)
         point, y, n = iterate.point, jnp.where(afresh, 0, iterate.y), iterate.point.x.size
         aim = aim_at(problem, point, y, state.weights, state.restoration.on)
         hessian = curvature(problem, point.x, aim.y, aim.emphasis, self.dense_hessian_limit)
@@ -210,7 +243,7 @@ class ProxNewton(Solver):
             struggling=resisting | ~search.accepted,
         )
         weights = jnp.where(turn.settled, 0, aim.weights)
-        renewed = self.init(manifold.problem)._replace(penalty=state.penalty, weights=weights)
+        renewed = self._fresh(manifold.problem)._replace(penalty=state.penalty, weights=weights)
         return step._replace(
             x=turn.x,
             y=jnp.where(aim.restoring, jnp.where(turn.restoration.on, aim.y, 0), step.y),

@@ -97,8 +97,8 @@ def newton_step(
         x, step = prox.z + tangent(state.move.shift), tangent(shift)
         c, change = point.constraints + jacobian.mv(x - point.x), jacobian.mv(step)
         movable = face.free & ~problem.penalty.coupled
-        reach = _reach(x, step, manifold.stop(x + step), movable)
-        row_reach = _reach(
+        reach = reach_of(x, step, manifold.stop(x + step), movable)
+        row_reach = reach_of(
             c, change, clip(c + change, problem.row_lower, problem.row_upper), ~face.rows
         )
         length = jnp.min(jnp.concatenate([reach, row_reach]))
@@ -124,7 +124,7 @@ def newton_step(
     return NewtonStep(state.move.shift, state.face, state.at_radius, state.iterations, state.rounds)
 
 
-def _reach(start: Array, change: Array, stopped: Array, movable: Array) -> Array:
+def reach_of(start: Array, change: Array, stopped: Array, movable: Array) -> Array:
     """The share of `change` that each entry can take, if the whole would stop at `stopped`."""
     blocked = movable & ((start + change - stopped) * change > 0)
     return jnp.where(blocked, jnp.maximum((stopped - start) / jnp.where(blocked, change, 1), 0), 1)

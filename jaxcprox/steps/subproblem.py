@@ -3,7 +3,7 @@
     minimise    gᵀd + Σ dᵢ²/2tᵢ + r(x + d) + Σ (sⱼ − sⱼ⁰)²/2τⱼ
     subject to  c + J d − s = δ∘(y − y⁰),  x + d within the bounds,  s within the row limits
 
-The slacks s start from s⁰, which is c clipped to its limits. The δ term keeps the subproblem
+The slacks s start from s⁰, by default c clipped to its limits. The δ term keeps the subproblem
 feasible and its dual strongly concave. For multipliers y the primal answer is one prox, so zeros
 and active bounds are exact at every iteration.
 """
@@ -30,6 +30,13 @@ class Subproblem(NamedTuple):
     """δ."""
     centre: Rows
     """y⁰."""
+
+
+class Slacks(NamedTuple):
+    start: Rows
+    """s⁰."""
+    step: Rows
+    """τ."""
 
 
 class ProxStep(NamedTuple):
@@ -78,12 +85,14 @@ def solve_subproblem(
     *,
     rtol: float = 1e-6,
     slack_freedom: float = 10.0,
+    slacks: Slacks | None = None,
     max_iterations: ArrayLike = 50,
 ) -> ProxStep:
     """Solve the subproblem at `point`, starting from the multipliers `y`.
 
     `slack_freedom` is τ relative to the Gram matrix's diagonal. When it is large, inactive rows
-    have no effect on the step, but the active ones are found more slowly.
+    have no effect on the step, but the active ones are found more slowly. A method that keeps
+    its slacks as variables passes `slacks` instead.
     """
     x, c, jacobian = point.x, point.constraints, point.jacobian
     prox = lambda v: problem.prox(v, sub.prox_step)
@@ -95,7 +104,7 @@ def solve_subproblem(
     is_free = lambda s: (problem.row_lower < s) & (s < problem.row_upper)
     gram_diagonal = jacobian.row_norms(jnp.sqrt(sub.step)) ** 2
     softness = jnp.maximum(sub.softness, _least_softness(point, gram_diagonal))
-    slack_step = slack_freedom * gram_diagonal + softness
+    slack_start, slack_step = slacks or Slacks(limit(c), slack_freedom * gram_diagonal + softness)
 
     def examine(
         y: Rows, argument: Vector, slack_argument: Rows, stuck: Flag, count: Count
@@ -134,7 +143,7 @@ def solve_subproblem(
         )
 
     running = lambda dual: ~dual.solved & ~dual.stuck & (dual.iterations < max_iterations)
-    start = examine(y, argument, limit(c) + slack_step * y, jnp.array(False), jnp.zeros((), int))
+    start = examine(y, argument, slack_start + slack_step * y, jnp.array(False), jnp.zeros((), int))
     dual = jax.lax.while_loop(running, newton, start)
     return ProxStep(
         z=prox(dual.argument),

@@ -1,0 +1,25 @@
+"""The solver behind `project`: for f = ½‖x − p‖², one subproblem is the whole solve."""
+
+from typing import Any
+
+import jax.numpy as jnp
+
+from ..problem.standard_form import Problem
+from ..steps.projection import farkas_weights, infeasibility, project, slack_allowed
+from .base import Iterate, Proposal, Solver, counted
+
+
+class Projector(Solver):
+    def init(self, problem: Problem, previous: Any = None) -> None:
+        return None
+
+    def step(self, problem: Problem, iterate: Iterate, state: None) -> Proposal:
+        point, one = iterate.point, jnp.ones_like(iterate.error)
+        outside = infeasibility(problem, point, point.constraints)
+        # After a projection that left rows violated, seek the least violation alone.
+        again = (iterate.idle > 0) & (outside > 10 * slack_allowed(one))
+        gradient, y = jnp.where(again, 0, point.gradient), jnp.where(again, 0, iterate.y)
+        found = project(problem, point, gradient, one, y, iterate.live)
+        empty = found.error > 10 * slack_allowed(one)
+        y = jnp.where(empty, farkas_weights(problem, point, found.x), found.y)
+        return Proposal(found.x, y, None, jnp.array(False), counted(0, 0, 0, found.iterations))

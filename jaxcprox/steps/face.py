@@ -1,0 +1,150 @@
+"""Optimisation on the face of a polyhedron that holds the current point: PASA's second phase."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..linalg.vectors import (
+    Count,
+    Flag,
+    Rows,
+    Scalar,
+    Vector,
+    clip,
+    dot,
+    epsilon,
+    norm,
+    ratio,
+    tiny,
+)
+from ..problem.standard_form import Point, Problem
+from .curvature import Curvature, diagonal
+from .line_search import backtrack
+from .manifold import Manifold
+from .newton import newton_step, reach_of
+from .projection import active_rows, project, slack_allowed
+from .subproblem import ProxStep, Subproblem
+
+
+class FaceStep(NamedTuple):
+    x: Vector
+    y: Rows
+    decrease: Scalar
+    blocked: Flag
+    """Whether the step reached a constraint that was not active."""
+    length: Scalar
+    """Of the whole Newton step, relative to x."""
+    taken: Scalar
+    at_radius: Flag
+    trials: Count
+    cg_iterations: Count
+    projection_iterations: Count
+
+
+class _Trial(NamedTuple):
+    x: Vector
+    decrease: Scalar
+    trials: Count
+    iterations: Count
+
+
+def _manifold(problem: Problem, point: Point, t: Vector, y: Rows) -> Manifold:
+    """The face as a manifold: that of a prox step which stays at x."""
+    softness = epsilon(t) ** 0.85 * point.jacobian.row_norms(jnp.sqrt(t)) ** 2 + tiny(t)
+    active, _ = active_rows(problem, point)
+    still = ProxStep(point.x, point.x, y, active, softness, jnp.array(True), jnp.zeros((), int))
+    return Manifold(problem, point, Subproblem(point.gradient, t, t, softness, y), still)
+
+
+def local_stationarity(problem: Problem, point: Point, y: Rows) -> Scalar:
+    """e(x), the length of the gradient's projection (2.1) on the face."""
+    manifold = _manifold(problem, point, jnp.ones_like(point.x), y)
+    if problem.num_rows:
+        face = manifold.face(manifold.free, manifold.prox.active, manifold.prox.softness)
+        y = manifold.multipliers(face, jnp.zeros_like(point.x))
+    return norm(jnp.where(manifold.free, point.gradient + point.jacobian.rmv(y), 0))
+
+
+def face_step(
+    problem: Problem,
+    point: Point,
+    y: Rows,
+    hessian: Curvature,
+    *,
+    step: Scalar,
+    radius: Scalar,
+    rtol: ArrayLike,
+    max_cg_iterations: ArrayLike,
+    sufficient_decrease: ArrayLike,
+    step_shrink: ArrayLike,
+    noise: Scalar,
+    live: Flag,
+) -> FaceStep:
+    """Newton-CG on the face, and a monotone search along its projection onto that face.
+
+    So f falls (F1), no constraint is released (F2), and a step that meets no new constraint is
+    an Armijo step of Newton's method (F3). `step` is a gradient step length, which sets scales.
+    """
+    x, eps = point.x, epsilon(step)
+    stiffness = diagonal(hessian, x)
+    floor = eps**0.5 * jnp.maximum(jnp.max(stiffness * point.size**2), point.force) / point.size**2
+    t = jnp.full_like(x, step) if hessian.matrix is None else 1 / (stiffness + floor + tiny(x))
+    manifold = _manifold(problem, point, t, y)
+    newton = newton_step(
+        manifold,
+        hessian.mv,
+        jnp.zeros_like(x),
+        radius=radius,
+        rtol=rtol,
+        max_iterations=max_cg_iterations,
+        max_rounds=1 if hessian.matrix is None else 10,
+    )
+    p, (active, limit) = manifold.tangent(newton.shift), active_rows(problem, point)
+    face = dataclasses.replace(
+        problem,
+        lower=jnp.where(manifold.free, problem.lower, x),
+        upper=jnp.where(manifold.free, problem.upper, x),
+        row_lower=jnp.where(active, limit, problem.row_lower),
+        row_upper=jnp.where(active, limit, problem.row_upper),
+    )
+    c, change = point.constraints, point.jacobian.mv(p)
+    row_reach = reach_of(c, change, clip(c + change, face.row_lower, face.row_upper), ~active)
+    reach = reach_of(x, p, problem.confine(x + p), manifold.free)
+    first_block = jnp.min(jnp.concatenate([reach, row_reach])) * (1 + eps**0.75)
+
+    def attempt(length: Scalar, last: _Trial) -> tuple[_Trial, Flag, Scalar]:
+        found = project(face, point, -length * p / step, step, jnp.zeros_like(y), live)
+        slope = dot(point.gradient, found.x - x)
+        decrease = point.objective - problem.objective(found.x)
+        accepted = decrease >= sufficient_decrease * jnp.abs(slope) - noise
+        accepted &= found.error <= slack_allowed(x)
+        # The search does not step over the first new constraint.
+        shorter = jnp.where(last.trials >= 3, 0, step_shrink * length)
+        shorter = jnp.where(
+            length > first_block, jnp.maximum(shorter, first_block), step_shrink * length
+        )
+        trial = _Trial(found.x, decrease, last.trials + 1, last.iterations + found.iterations)
+        return trial, accepted, ratio(shorter, length)
+
+    none = jnp.zeros((), int)
+    first = _Trial(x, 0 * step, none, none)
+    search = backtrack(attempt, first, jnp.ones_like(step), max_trials=jnp.where(live, 50, 0))
+    new = jnp.where(search.accepted, search.trial.x, x)
+    if problem.num_rows:
+        y = manifold.multipliers(newton.face, hessian.mv(new - x))
+    return FaceStep(
+        x=new,
+        y=y,
+        decrease=jnp.where(search.accepted, search.trial.decrease, 0),
+        blocked=search.accepted
+        & (first_block < 1)
+        & (search.length >= (1 - eps**0.5) * first_block),
+        length=norm(p / point.size),
+        taken=search.length,
+        at_radius=newton.at_radius,
+        trials=search.trials,
+        cg_iterations=newton.iterations,
+        projection_iterations=search.trial.iterations,
+    )

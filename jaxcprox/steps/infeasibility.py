@@ -1,0 +1,26 @@
+"""Stationary points of the violation, and the weights that show one to the loop."""
+
+import jax.numpy as jnp
+
+from ..linalg.vectors import Flag, Rows, dot, epsilon, largest
+from ..problem.standard_form import Point, Problem
+
+
+def is_violated(problem: Problem, point: Point) -> Flag:
+    """Whether some row is violated by clearly more than rounding."""
+    allowed = epsilon(point.x) ** 0.45 * point.row_scale
+    return jnp.any(jnp.abs(problem.violation(point.constraints)) > allowed)
+
+
+def certificate(problem: Problem, point: Point, weights: Rows) -> Rows:
+    """The gradient of ½‖weights∘violation‖² in the rows."""
+    return weights**2 * problem.violation(point.constraints)
+
+
+def is_infeasible_stationary(problem: Problem, point: Point, weights: Rows) -> Flag:
+    """Whether the rows are violated, and no move within the bounds helps to first order."""
+    y = certificate(problem, point, weights)
+    slope = point.jacobian.rmv(y)
+    move = problem.confine(point.x - jnp.sign(slope) * point.size) - point.x
+    flat = largest(slope * move) <= 1e-4 * dot(y, problem.violation(point.constraints))
+    return flat & is_violated(problem, point)

@@ -1,0 +1,108 @@
+"""The local model of f + r + τ‖c‖₂ in Diouane, Gollier and Orban's R2N, and its minimisers."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import ArrayLike
+
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot, epsilon, norm
+from ..problem.standard_form import Point, Problem
+from .manifold import Manifold
+from .newton import newton_step
+from .scaling import Scaling
+from .secular import Shifted, System, by_minres, by_qr, by_subproblem, penalty_prox
+
+
+class Settings(NamedTuple):
+    factorise: bool
+    shrink: ArrayLike
+    max_iterations: ArrayLike
+
+
+class PenaltyModel:
+    """In scaled units: `y` everywhere belongs to the scaled rows and objective."""
+
+    def __init__(self, problem: Problem, point: Point, scaling: Scaling, settings: Settings):
+        self.problem, self.point, self.settings = problem, point, settings
+        self.emphasis, self.weights = scaling
+        self.gradient = self.emphasis * point.gradient
+        self.infeasibility = self.distance(point.constraints)
+        # The paper's class: anything else needs the shared subproblem.
+        only_equations = problem.num_rows == problem.num_nonlinear > 0
+        self.smooth = only_equations and problem.penalty.absent and not problem.bounded
+
+    def distance(self, c: Rows) -> Scalar:
+        return norm(self.weights * self.problem.violation(c))
+
+    def row_gain(self, z: Vector) -> Scalar:
+        linearised = self.point.constraints + self.point.jacobian.mv(z - self.point.x)
+        return self.infeasibility - self.distance(linearised)
+
+    def fall(self, z: Vector, tau: Scalar) -> Scalar:
+        """The decrease of the first-order model (3.2): ξ of (4.2), at the Cauchy point."""
+        x, r = self.point.x, self.problem.penalty.value
+        return self.emphasis * (r(x) - r(z)) - dot(self.gradient, z - x) + tau * self.row_gain(z)
+
+    def _solved(self, system: System, tau: Scalar, guess: Rows) -> tuple[Shifted, Count]:
+        _, shrink, limit = self.settings
+        return penalty_prox(system, tau, guess, shrink=shrink, max_iterations=limit)
+
+    def cauchy(
+        self, tau: Scalar, step: Scalar, guess: Rows, share: ArrayLike = 1.0
+    ) -> tuple[Shifted, Count]:
+        """(4.1) with step length ν, for a `share` of the objective."""
+        point, w = self.point, self.weights
+        if not self.smooth:
+            system = by_subproblem(self.problem, point, w, share * self.emphasis, step, guess)
+        elif self.settings.factorise:
+            system = by_qr(point, w, share * self.gradient, step)
+        else:
+            system = by_minres(point, w, share * self.gradient, lambda v: v / step, step)
+        return self._solved(system, tau, guess)
+
+    def feasibility_measure(self) -> Scalar:
+        """θ of (4.8). A trace of the objective keeps an infinite weight in force."""
+        one = jnp.ones_like(self.infeasibility)
+        found, _ = self.cauchy(one, one, jnp.zeros_like(self.weights), epsilon(one) ** 2)
+        return jnp.maximum(self.row_gain(found.z), 0)
+
+    def second_order(
+        self,
+        model: Callable[[Vector], Vector],
+        tau: Scalar,
+        step: Scalar,
+        cauchy: Shifted,
+        live: Flag,
+    ) -> tuple[Vector, Rows, Count]:
+        """Line 7 of Algorithm A.1, for Q = B + σI = `model`."""
+        point, w = self.point, self.weights
+        if cauchy.subproblem is None:
+            found, count = self._solved(
+                by_minres(point, w, self.gradient, model, step), tau, cauchy.y
+            )
+            return found.z, found.y, count
+        # With r there is no closed form, so minimise on the manifold of the Cauchy point.
+        manifold, bend = (
+            Manifold(self.problem, point, *cauchy.subproblem),
+            model(cauchy.z - point.x),
+        )
+        newton = newton_step(
+            manifold,
+            model,
+            bend,
+            radius=jnp.full_like(tau, 1e3),
+            rtol=epsilon(tau) ** 0.3,
+            max_iterations=jnp.where(live, min(3 * point.x.size, 200), 0),
+            max_rounds=5,
+        )
+        z = self.problem.confine(manifold.stop(manifold.target(newton.shift)))
+        y = manifold.multipliers(newton.face, model(z - point.x)) / w
+        return z, y, newton.rounds
+
+    def least_squares_multipliers(self) -> Rows:
+        """The y that best balances ∇f."""
+        jacobian, w = self.point.jacobian, self.weights
+        one = jnp.ones_like(self.gradient)
+        shift = epsilon(one) ** 0.6 * (jacobian.row_norms(one) ** 2 + epsilon(one) / w**2)
+        return -jacobian.gram(one, shift, w > 0).solve(jacobian.mv(self.gradient)) / w

@@ -1,0 +1,92 @@
+"""The Euclidean projection onto the bounds and linear rows, by the shared subproblem."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool
+
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, epsilon, largest, ratio
+from ..problem.standard_form import Point, Problem
+from .subproblem import Subproblem, solve_subproblem
+
+_ROUNDS = 8
+
+
+class Projection(NamedTuple):
+    x: Vector
+    y: Rows
+    error: Scalar
+    """The largest violation that is left, relative to its row."""
+    iterations: Count
+
+
+class _Round(NamedTuple):
+    found: Projection
+    done: Flag
+    rounds: Count
+
+
+def slack_allowed(like: Array) -> float:
+    """The relative distance within which a row counts as being on its limit."""
+    return epsilon(like) ** 0.7
+
+
+def infeasibility(problem: Problem, point: Point, c: Rows) -> Scalar:
+    return largest(ratio(problem.violation(c), point.row_scale))
+
+
+def active_rows(problem: Problem, point: Point) -> tuple[Bool[Array, " m"], Rows]:
+    """Which rows are on a limit, and each row's nearer limit."""
+    c = point.constraints
+    limit = jnp.where(
+        c - problem.row_lower < problem.row_upper - c, problem.row_lower, problem.row_upper
+    )
+    active = jnp.abs(c - limit) <= slack_allowed(c) * point.row_scale
+    return active | (problem.violation(c) != 0), limit
+
+
+def project(
+    problem: Problem, point: Point, gradient: Vector, step: Scalar, y: Rows, live: Flag
+) -> Projection:
+    """The projection of x − step·gradient, from the multipliers y. `problem` has no regularizer.
+
+    The rows are slightly soft, and the method of multipliers removes what that leaves. So if the
+    polyhedron is empty, the result is a point of least violation.
+    """
+    none, eps = jnp.zeros((), int), epsilon(step)
+    if not problem.num_rows:
+        return Projection(problem.confine(point.x - step * gradient), y, 0 * step, none)
+    t = jnp.full_like(point.x, step)
+    softness = eps**0.6 * step * point.jacobian.row_norms(jnp.ones_like(t)) ** 2
+
+    def refine(state: _Round) -> _Round:
+        last = state.found
+        prox = solve_subproblem(
+            problem,
+            point,
+            Subproblem(gradient, t, t, softness, last.y),
+            last.y,
+            rtol=eps**0.9,
+            slack_freedom=eps**-0.75,
+            max_iterations=jnp.where(live, 50 + 2 * problem.num_rows, 0),
+        )
+        y = jnp.where(prox.active, prox.y, 0)
+        error = infeasibility(
+            problem, point, point.constraints + point.jacobian.mv(prox.z - point.x)
+        )
+        give = largest(ratio(prox.softness * (y - last.y), point.row_scale))
+        exact = jnp.maximum(error, give) <= 0.03 * slack_allowed(step)
+        done = exact | ~(error < 0.9 * last.error) | (state.rounds + 1 >= _ROUNDS) | ~live
+        found = Projection(prox.z, y, error, last.iterations + prox.iterations)
+        return _Round(found, done, state.rounds + 1)
+
+    start = _Round(Projection(point.x, y, jnp.inf * step, none), jnp.array(False), none)
+    return jax.lax.while_loop(lambda state: ~state.done, refine, start).found
+
+
+def farkas_weights(problem: Problem, point: Point, x: Vector) -> Rows:
+    """Multipliers that show the polyhedron to be empty, if x is a point of least violation."""
+    violation = problem.violation(problem.constraints(x))
+    violation = jnp.where(jnp.abs(violation) > slack_allowed(x) * point.row_scale, violation, 0)
+    return ratio(violation, point.jacobian.row_norms(jnp.ones_like(x)) ** 2)

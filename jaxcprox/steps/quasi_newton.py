@@ -1,0 +1,83 @@
+"""Limited-memory quasi-Newton matrices: damped BFGS, and the symmetric rank-one update."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float
+
+from ..linalg.vectors import Count, Flag, Scalar, Vector, dot, epsilon, norm, ratio
+from ..trees import select
+
+
+class LowRank(NamedTuple):
+    """scale·I + Σ signsᵢ·vectorsᵢ vectorsᵢᵀ."""
+
+    scale: Scalar
+    vectors: Float[Array, "rank n"]
+    signs: Float[Array, " rank"]
+
+    def mv(self, v: Vector) -> Vector:
+        return self.scale * v + (self.signs * (self.vectors @ v)) @ self.vectors
+
+    def diagonal(self) -> Vector:
+        return self.scale + self.signs @ self.vectors**2
+
+    def with_term(self, place: Count, vector: Vector, divisor: Scalar, wanted: Flag) -> "LowRank":
+        """With vector·vectorᵀ / divisor added, if `wanted`."""
+        vector = jnp.where(wanted, ratio(vector, jnp.sqrt(jnp.abs(divisor))), 0)
+        signs = self.signs.at[place].set(jnp.where(wanted, jnp.sign(divisor), 0))
+        return LowRank(self.scale, self.vectors.at[place].set(vector), signs)
+
+
+class Pairs(NamedTuple):
+    """The last few steps s and changes of the gradient y, oldest first. Zeros are empty places."""
+
+    steps: Float[Array, "memory n"]
+    changes: Float[Array, "memory n"]
+    scale: Scalar
+    """δ, of the initial matrix δI."""
+
+    @classmethod
+    def empty(cls, memory: int, like: Vector) -> "Pairs":
+        blank = jnp.zeros((memory, like.size), like.dtype)
+        return cls(blank, blank, jnp.ones((), like.dtype))
+
+    def remember(self, step: Vector, change: Vector, scale: Scalar) -> "Pairs":
+        """With a new pair, unless it is empty or not finite. δ becomes `scale` if that is > 0."""
+        push = lambda old, new: jnp.concatenate([old[1:], new[None]])
+        scale = jnp.where(scale > 0, scale, self.scale)
+        usable = (dot(step, step) > 0) & jnp.isfinite(dot(change, change) * scale)
+        return select(
+            usable, Pairs(push(self.steps, step), push(self.changes, change), scale), self
+        )
+
+    def _start(self, terms: int) -> LowRank:
+        vectors = jnp.zeros((terms * len(self.steps), self.steps.shape[1]), self.steps.dtype)
+        return LowRank(self.scale, vectors, vectors[:, 0])
+
+    def bfgs(self) -> LowRank:
+        def update(k: Count, matrix: LowRank) -> LowRank:
+            s, y = self.steps[k], self.changes[k]
+            image = matrix.mv(s)
+            wanted = (dot(s, y) > 0) & (dot(s, image) > 0)
+            matrix = matrix.with_term(2 * k, image, -dot(s, image), wanted)
+            return matrix.with_term(2 * k + 1, y, dot(s, y), wanted)
+
+        return jax.lax.fori_loop(0, len(self.steps), update, self._start(2))
+
+    def sr1(self) -> LowRank:
+        def update(k: Count, matrix: LowRank) -> LowRank:
+            s = self.steps[k]
+            miss = self.changes[k] - matrix.mv(s)
+            wanted = jnp.abs(dot(s, miss)) > epsilon(s) ** 0.5 * norm(s) * norm(miss)
+            return matrix.with_term(k, miss, dot(s, miss), wanted)
+
+        return jax.lax.fori_loop(0, len(self.steps), update, self._start(1))
+
+
+def damped(step: Vector, change: Vector, image: Vector, share: ArrayLike) -> Vector:
+    """Powell's rule: `change`, moved towards `image` = B·step until sᵀy ≥ share·sᵀBs."""
+    found, expected = dot(step, change), dot(step, image)
+    kept = jnp.where(found < share * expected, ratio((1 - share) * expected, expected - found), 1)
+    return kept * change + (1 - kept) * image

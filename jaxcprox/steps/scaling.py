@@ -1,0 +1,42 @@
+"""Gradient scaling, fixed at the first point, for methods whose constants have units."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike
+
+from ..linalg.vectors import Flag, Rows, Scalar, largest, ratio
+from ..problem.standard_form import Point, Problem
+
+_FAINT = 1e-2
+"""A function whose slope and curvature are both below this is scaled up, to size 1."""
+
+
+class Scaling(NamedTuple):
+    """Factors on f + r and on each row. A zero `objective` means "not yet known"."""
+
+    objective: Scalar
+    rows: Rows
+
+    @classmethod
+    def unknown(cls, problem: Problem) -> "Scaling":
+        return cls(jnp.zeros((), problem.lower.dtype), jnp.zeros_like(problem.row_lower))
+
+    @property
+    def known(self) -> Flag:
+        return self.objective > 0
+
+    def fixed_at(self, point: Point, max_gradient: ArrayLike | None) -> "Scaling":
+        """(6.3) of Curtis, Qu and Robinson, unless already known. None means no scaling."""
+
+        def factor(slope: Array, change: Array) -> Array:
+            if max_gradient is None:
+                return jnp.ones_like(slope)
+            size = jnp.maximum(slope, change / largest(point.size))
+            up = jnp.where((size > 0) & (size < _FAINT), ratio(jnp.ones_like(size), size), 1)
+            return jnp.where(slope > max_gradient, max_gradient / slope, up)
+
+        objective = factor(largest(point.gradient), point.force + point.stiffness)
+        rows = factor(point.jacobian.row_norms(jnp.ones_like(point.x)), point.row_stiffness)
+        keep = lambda old, new: jnp.where(self.known, old, new)
+        return Scaling(keep(self.objective, objective), keep(self.rows, rows))
