@@ -146,13 +146,14 @@ def interior_point(original: QP, start: Vector, live: Flag) -> Interior:
         )
 
     def running(state: _State) -> Flag:
-        patience = jnp.where(state.error < eps**0.5, _PATIENCE, 5 * _PATIENCE)
+        patience = jnp.where(state.error < eps**0.5, _PATIENCE, _MAX_ITERATIONS)
         unfinished = (state.error > 10 * eps) & (state.idle < patience)
         return live & unfinished & (state.iterations < _MAX_ITERATIONS)
 
     x = clip(start / unit[:n], lower[:n], upper[:n])
     v = jnp.concatenate([x, clip(A @ x, lower[n:], upper[n:])])
-    room = jnp.maximum(1, jnp.maximum(largest(A @ x - v[n:]), 0.1 * largest(v)))
+    typical = jnp.sum(jnp.abs(limits)) / count
+    room = jnp.max(jnp.array([1, largest(A @ x - v[n:]), 0.1 * largest(v), typical]))
     gaps = jnp.where(present, jnp.maximum(signs * (v - limits), room), 1)
     duals = jnp.where(present, room * jnp.maximum(1, largest(H @ x + q)) / gaps, 1)
     first, none = _Iterate(v, jnp.zeros_like(v[n:]), gaps, duals), jnp.zeros((), int)

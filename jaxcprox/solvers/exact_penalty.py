@@ -80,6 +80,8 @@ class ExactPenalty(Solver):
         memory: The number of quasi-Newton pairs.
         damping: Powell's damping of the L-BFGS pairs.
         linear_solver: "qr" or "minres", for the first-order prox. R2N's step always uses MINRES.
+        correct: Whether R2N tries a second-order correction of a step that its model overrated.
+            The paper has none, and without it a large τ keeps steps short along curved rows.
         initial_penalty: τ₀. None is √(nm), or the size of the first multipliers if that is more.
         penalty_increase: β₁. None is √(nm).
         penalty_growth: τ also grows by at least this factor when it grows. 1 is the paper's.
@@ -100,6 +102,7 @@ class ExactPenalty(Solver):
     memory: int = eqx.field(default=6, static=True)
     damping: float = 0.1
     linear_solver: Literal["qr", "minres"] = eqx.field(default="qr", static=True)
+    correct: bool = eqx.field(default=True, static=True)
     initial_penalty: float | None = None
     penalty_increase: float | None = None
     penalty_growth: float = 2.0
@@ -241,16 +244,24 @@ class ExactPenalty(Solver):
             predicted, iterations = fall(z, hessian), iterations + more
 
         # Line 9, with rounding error forgiven on both sides.
-        objective = problem.objective(z) + problem.penalty.value(z)
-        decrease = local.emphasis * (point.objective - objective)
-        decrease += tau * (local.infeasibility - local.distance(problem.constraints(z)))
+        agreement = lambda decrease: (decrease + noise) / (jnp.maximum(predicted, 0) + noise)
+        (decrease, c), evaluations = local.decrease(z, tau), last.evaluations + 1
+        if self.correct and hessian is not None and local.smooth:
+            wanted = ~stationary & (agreement(decrease) < self.relax_above)
+            back = local.corrected(z, c)
+            other = when(wanted, lambda: local.decrease(back, tau)[0], decrease)
+            z, decrease = select(other > decrease, (back, other), (z, decrease))
+            evaluations += wanted.astype(int)
+        # Between feasible points, the objective's own decrease counts, however far below τ·eps.
+        feasible = tau * local.infeasibility <= noise
+        own_noise = Merit(local.emphasis, 0 * tau, local.weights).noise(point)
         return _Trial(
             x=jnp.where(stationary, point.x, z),
             y=finite(y),
-            agreement=(decrease + noise) / (jnp.maximum(predicted, 0) + noise),
+            agreement=agreement(decrease),
             stationary=stationary,
-            progressed=~stationary & (decrease > noise),
-            evaluations=last.evaluations + 1,
+            progressed=~stationary & (decrease > jnp.where(feasible, own_noise, noise)),
+            evaluations=evaluations,
             iterations=last.iterations + iterations,
         )
 

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
+from ..linalg.jacobian import Gram
 from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot, epsilon, norm
 from ..problem.standard_form import Point, Problem
 from .manifold import Manifold
@@ -100,9 +101,26 @@ class PenaltyModel:
         y = manifold.multipliers(newton.face, model(z - point.x)) / w
         return z, y, newton.rounds
 
+    def decrease(self, z: Vector, tau: Scalar) -> tuple[Scalar, Rows]:
+        """The true fall of the penalty function from x to z, and the rows there."""
+        problem = self.problem
+        objective, c = problem.objective(z) + problem.penalty.value(z), problem.constraints(z)
+        fall = self.emphasis * (self.point.objective - objective)
+        gain = self.infeasibility - self.distance(c)
+        rounding = 4 * epsilon(c) * norm(self.weights * self.point.row_scale)
+        return fall + tau * jnp.where(jnp.abs(gain) <= rounding, 0, gain), c
+
+    def _row_gram(self) -> Gram:
+        jacobian, w, one = self.point.jacobian, self.weights, jnp.ones_like(self.gradient)
+        shift = epsilon(one) ** 0.6 * (jacobian.row_norms(one) ** 2 + epsilon(one) / w**2)
+        return jacobian.gram(one, shift, w > 0)
+
     def least_squares_multipliers(self) -> Rows:
         """The y that best balances ∇f."""
-        jacobian, w = self.point.jacobian, self.weights
-        one = jnp.ones_like(self.gradient)
-        shift = epsilon(one) ** 0.6 * (jacobian.row_norms(one) ** 2 + epsilon(one) / w**2)
-        return -jacobian.gram(one, shift, w > 0).solve(jacobian.mv(self.gradient)) / w
+        return -self._row_gram().solve(self.point.jacobian.mv(self.gradient)) / self.weights
+
+    def corrected(self, z: Vector, c: Rows) -> Vector:
+        """z, moved so as to undo the part of its rows c that is not linear in the step."""
+        point = self.point
+        curved = c - point.constraints - point.jacobian.mv(z - point.x)
+        return z - point.jacobian.rmv(self._row_gram().solve(curved))
