@@ -1,5 +1,7 @@
 """Each verdict, and what `throw` makes of it."""
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -100,3 +102,11 @@ def test_throw_under_jit():
     assert_close(solve(100), [1, 1])
     with pytest.raises(Exception, match="MAX_STEPS: The steps ran out"):
         jax.block_until_ready(solve(2))
+
+
+def test_a_multiplier_for_the_far_limit_certifies_nothing():
+    rows = jcp.Linear([1.0], 0, 1)
+    at_top = jcp.minimize(distance, 0.0, 2.0, linear=rows)
+    # Just below the lower limit, the upper limit's multiplier balances the gradient exactly.
+    warm_start = dataclasses.replace(at_top, x=at_top.x * -1e-12)
+    assert_close(jcp.minimize(distance, 0.0, 1.0, linear=rows, warm_start=warm_start).x, 1)

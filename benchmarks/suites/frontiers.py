@@ -1,5 +1,6 @@
 """The five OR-Library efficient frontiers (Chang et al., 2000), at 2,000 returns each."""
 
+import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -46,7 +47,7 @@ def traced(solver: jcp.PASA | None, covariance: jax.Array, rows: jax.Array, limi
 def osqp_loop(covariance: np.ndarray, rows: np.ndarray, limits: np.ndarray, tol: float):
     import osqp
 
-    n, model, points = len(covariance), osqp.OSQP(), []
+    n, model = len(covariance), osqp.OSQP()
     lower, upper = np.zeros(n + 2), np.full(n + 2, np.inf)
     lower[:2] = upper[:2] = limits[0]
     matrix, settings = (
@@ -60,14 +61,13 @@ def osqp_loop(covariance: np.ndarray, rows: np.ndarray, limits: np.ndarray, tol:
     for limit in limits:
         lower[:2] = upper[:2] = limit
         model.update(l=lower, u=upper)
-        points.append(model.solve(raise_error=False).x.copy())
-    return np.array(points)
+        yield model.solve(raise_error=False).x.copy()
 
 
 def clarabel_loop(covariance: np.ndarray, rows: np.ndarray, limits: np.ndarray, tol: float):
     import clarabel
 
-    n, settings, points = len(covariance), clarabel.DefaultSettings(), []
+    n, settings = len(covariance), clarabel.DefaultSettings()
     settings.verbose = settings.presolve_enable = False
     settings.tol_gap_abs = settings.tol_gap_rel = settings.tol_feas = tol
     matrix, right = sparse.csc_matrix(np.vstack([rows, -np.eye(n)])), np.zeros(n + 2)
@@ -77,8 +77,7 @@ def clarabel_loop(covariance: np.ndarray, rows: np.ndarray, limits: np.ndarray, 
     for limit in limits:
         right[:2] = limit
         model.update(b=right)
-        points.append(model.solve().x)
-    return np.array(points)
+        yield np.array(model.solve().x)
 
 
 def build(path: Path, cap: float) -> Trial:
@@ -89,25 +88,29 @@ def build(path: Path, cap: float) -> Trial:
     limits = np.stack([np.minimum(returns / mean.max(), 1), np.ones_like(returns)], axis=1)
     data = covariance / published.min(), rows, limits
 
-    def check(points: np.ndarray, chosen: slice = slice(None)) -> Verdict:
+    def check(points: np.ndarray, end: int = len(limits)) -> Verdict:
+        chosen = slice(end - len(points), end)
         gap = np.abs(np.sum(points @ covariance * points, axis=1) / published[chosen] - 1).max()
         violation = max(np.abs(points @ rows.T - limits[chosen]).max(), -points.min())
         return Verdict(
             accepted=bool(gap <= GAP and violation <= VIOLATION), gap=gap, violation=violation
         )
 
-    def peer(loop: Callable[..., np.ndarray]) -> tuple[Outcome, Verdict]:
-        """A loop that is on course to pass the cap is timed on its first tenth."""
+    def peer(loop: Callable[..., Iterator[np.ndarray]]) -> tuple[Outcome, Verdict]:
+        """The loosest tolerance that is accurate. A loop ends at the cap or at a wrong point."""
         for tol in TOLERANCES:
-            tenth = slice(len(limits) // 10)
-            points, seconds = best_time(partial(loop, *data[:2], limits[tenth], tol))
-            verdict, capped = check(points, tenth), 10 * seconds > cap
-            if verdict.accepted and not capped:
-                points, seconds = best_time(partial(loop, *data, tol))
-                verdict = check(points)
-            if verdict.accepted:
+            begin, points = time.perf_counter(), []
+            for k, x in enumerate(loop(*data, tol), start=1):
+                points.append(x)
+                seconds = time.perf_counter() - begin
+                if seconds > cap or (
+                    k % 100 == 0 and not check(np.array(points[-100:]), k).accepted
+                ):
+                    break
+            verdict = check(np.array(points), len(points))
+            if verdict.accepted or seconds > cap:
                 break
-        capped |= not verdict.accepted
+        capped = len(points) < len(limits) or not verdict.accepted
         said = Outcome(status=f"tol {tol:g}", claimed=not capped, capped=capped, solve_time=seconds)
         return said, verdict
 

@@ -41,7 +41,7 @@ def measure(problem: Problem, point: Point, y: Rows, tolerance: Tolerance) -> tu
     own = (jnp.abs(point.gradient) + jnp.abs(slope)) * size
     violation = jnp.abs(problem.violation(c))
     gap = jnp.where(y > 0, problem.row_upper - c, c - problem.row_lower)
-    gap = jnp.where((y == 0) | (violation > 0), 0, gap)
+    gap = jnp.where(y == 0, 0, jnp.maximum(gap, 0))
     rounding = 30 * epsilon(x) / tol
     row_unit = point.jacobian.row_norms(point.unit)
 

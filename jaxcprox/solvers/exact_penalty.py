@@ -210,7 +210,10 @@ class ExactPenalty(Solver):
         if self.model == "lsr1":
             pairs = pairs.remember(step, change, ratio(dot(step, change), dot(step, step)))
             return pairs, pairs.sr1().mv
-        change = damped(step, change, pairs.bfgs().mv(step), self.damping)
+        raw, change = change, damped(step, change, pairs.bfgs().mv(step), self.damping)
+        # Repeated damping along negative curvature would make ‖B‖ grow without bound.
+        skewed = (dot(step, raw) <= 0) & (dot(step, change) < 0.1 * norm(step) * norm(change))
+        step = jnp.where(skewed, 0, step)
         pairs = pairs.remember(step, change, ratio(dot(step, change), dot(step, step)))
         return pairs, pairs.bfgs().mv
 

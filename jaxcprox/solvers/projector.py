@@ -1,4 +1,5 @@
-"""The solver behind `project`: for f = ½‖x − p‖², one subproblem is the whole solve."""
+"""The solver behind `project`: for f = ½‖x − p‖², each step projects p, and a second one removes
+what the first one's slacks left."""
 
 from typing import Any
 

@@ -4,7 +4,7 @@ import dataclasses
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import Array, ArrayLike
 
 from ..linalg.vectors import (
     Count,
@@ -58,6 +58,13 @@ def _manifold(problem: Problem, point: Point, t: Vector, y: Rows) -> Manifold:
     return Manifold(problem, point, Subproblem(point.gradient, t, t, softness, y), still)
 
 
+def _held(v: Array, lower: Array, upper: Array, within: Array) -> tuple[Array, Array]:
+    """The limits, closed on the one that v is `within` of."""
+    at_lower = jnp.abs(v - lower) <= within
+    at_upper = (jnp.abs(v - upper) <= within) & ~at_lower
+    return jnp.where(at_upper, upper, lower), jnp.where(at_lower, lower, upper)
+
+
 def local_stationarity(problem: Problem, point: Point, y: Rows) -> Scalar:
     """e(x), the length of the gradient's projection (2.1) on the face."""
     manifold = _manifold(problem, point, jnp.ones_like(point.x), y)
@@ -102,20 +109,29 @@ def face_step(
         max_rounds=1 if hessian.matrix is None else 10,
     )
     p, (active, limit) = manifold.tangent(newton.shift), active_rows(problem, point)
-    face = dataclasses.replace(
-        problem,
-        lower=jnp.where(manifold.free, problem.lower, x),
-        upper=jnp.where(manifold.free, problem.upper, x),
-        row_lower=jnp.where(active, limit, problem.row_lower),
-        row_upper=jnp.where(active, limit, problem.row_upper),
-    )
     c, change = point.constraints, point.jacobian.mv(p)
-    row_reach = reach_of(c, change, clip(c + change, face.row_lower, face.row_upper), ~active)
+    row_reach = reach_of(c, change, clip(c + change, problem.row_lower, problem.row_upper), ~active)
     reach = reach_of(x, p, problem.confine(x + p), manifold.free)
     first_block = jnp.min(jnp.concatenate([reach, row_reach])) * (1 + eps**0.75)
 
+    def face_for(length: Scalar) -> Problem:
+        """The face, with the limits on which the step lands held too, lest rounding free them."""
+        near = slack_allowed(x)
+        within = jnp.where(reach < 1, near * point.size, -1)
+        lower, upper = _held(x + length * p, problem.lower, problem.upper, within)
+        rows = _held(
+            c + length * change, problem.row_lower, problem.row_upper, near * point.row_scale
+        )
+        return dataclasses.replace(
+            problem,
+            lower=jnp.where(manifold.free, lower, x),
+            upper=jnp.where(manifold.free, upper, x),
+            row_lower=jnp.where(active, limit, rows[0]),
+            row_upper=jnp.where(active, limit, rows[1]),
+        )
+
     def attempt(length: Scalar, last: _Trial) -> tuple[_Trial, Flag, Scalar]:
-        found = project(face, point, -length * p / step, step, jnp.zeros_like(y), live)
+        found = project(face_for(length), point, -length * p / step, step, jnp.zeros_like(y), live)
         slope = dot(point.gradient, found.x - x)
         decrease = point.objective - problem.objective(found.x)
         accepted = decrease >= sufficient_decrease * jnp.abs(slope) - noise

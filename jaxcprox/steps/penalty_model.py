@@ -99,7 +99,8 @@ class PenaltyModel:
         )
         z = self.problem.confine(manifold.stop(manifold.target(newton.shift)))
         y = manifold.multipliers(newton.face, model(z - point.x)) / w
-        return z, y, newton.rounds
+        # On a smaller face than the Cauchy point's, the multipliers may have the wrong signs.
+        return z, jnp.where(newton.rounds > 1, cauchy.y, y), newton.rounds
 
     def decrease(self, z: Vector, tau: Scalar) -> tuple[Scalar, Rows]:
         """The true fall of the penalty function from x to z, and the rows there."""

@@ -52,7 +52,8 @@ def project(
     """The projection of x − step·gradient, from the multipliers y. `problem` has no regularizer.
 
     The rows are slightly soft, and the method of multipliers removes what that leaves. So if the
-    polyhedron is empty, the result is a point of least violation.
+    polyhedron is empty, the result is a point of least violation. The slacks add about eps^0.35
+    of each row's normal to the metric, since a line search cannot resolve slacks that are free.
     """
     none, eps = jnp.zeros((), int), epsilon(step)
     if not problem.num_rows:
@@ -68,7 +69,7 @@ def project(
             Subproblem(gradient, t, t, softness, last.y),
             last.y,
             rtol=eps**0.9,
-            slack_freedom=eps**-0.75,
+            slack_freedom=eps**-0.35,
             max_iterations=jnp.where(live, 50 + 2 * problem.num_rows, 0),
         )
         y = jnp.where(prox.active, prox.y, 0)
