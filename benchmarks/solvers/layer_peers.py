@@ -37,9 +37,12 @@ def cvxpylayers(batch: Batch) -> Layer:
     objective = 0.5 * cvxpy.sum_squares(np.linalg.cholesky(qp.hessian).T @ x) + linear_term @ x
     constraints = [qp.rows[equal] @ x == qp.upper[equal], qp.rows[~equal] @ x <= qp.upper[~equal]]
     problem = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
-    layer = CvxpyLayer(problem, [linear_term], [x], solver_args=CVXPYLAYERS_OPTIONS)
+    layer = CvxpyLayer(problem, [linear_term], [x])
 
     def solve(linear_terms: jax.Array, *_: Any) -> tuple[jax.Array, None]:
-        return layer(linear_terms)[0], None
+        options = dict(CVXPYLAYERS_OPTIONS)
+        if not isinstance(linear_terms, jax.core.Tracer):  # SCS refuses the derivative's option.
+            del options["mode"]
+        return layer(linear_terms, solver_args=options)[0], None
 
     return Layer(solve, traceable=False)
