@@ -100,7 +100,10 @@ class DenseMatrix(Operator):
             return fn(Restriction(DenseMatrix(columns), packing, columns if few else None))
 
         capacities = [k for k in small if 16 * k <= n][-1:] if once else small + large
-        return smallest_fit(used, capacities, within, lambda: within(Packing.whole(n)))
+        # A union of supports outgrows the buffers, so members keep their own where those are tiny.
+        shared = once or 32 * max(capacities, default=n) > n
+        whole = lambda: within(Packing.whole(n))
+        return smallest_fit(used, capacities, within, whole, shared=shared)
 
 
 class LinearOperator(Operator):

@@ -58,14 +58,16 @@ def smallest_fit(
     capacities: Sequence[int],
     packed: Callable[[Packing], T],
     otherwise: Callable[[], T],
+    *,
+    shared: bool,
 ) -> T:
     """`packed` for the first capacity that holds what is `used`, if any does.
 
-    A batch packs the union of its supports, so that shared data is gathered once.
+    If `shared`, a batch packs the union of its supports, so that its data is gathered once.
     """
     if not capacities:
         return otherwise()
-    counts = running_count(anywhere(used))
+    counts = running_count(anywhere(used) if shared else used)
     branches = [lambda k=k: packed(Packing.of(counts, k)) for k in capacities]
-    choice = jnp.sum(counts[-1] > jnp.array(capacities, counts.dtype))
+    choice = jnp.sum(anywhere(counts[-1] > jnp.array(capacities, counts.dtype)))
     return jax.lax.switch(choice, [*branches, otherwise])

@@ -17,7 +17,7 @@ from .sparse_layout import Chunked, Listed
 from .sparse_product import Stored, product
 from .vectors import Vector
 
-T = TypeVar("T")
+R = TypeVar("R")
 
 
 def is_sparse(value: Any) -> bool:
@@ -119,8 +119,8 @@ class SparseMatrix(Operator):
         return product(squared, self.by_row, weights)
 
     def on_columns(
-        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], once: bool = False
-    ) -> T:
+        self, used: Bool[Array, " n"], fn: Callable[[Restriction], R], once: bool = False
+    ) -> R:
         if isinstance(self.by_column, Chunked):
             return on_pages(self, self.by_column, used, fn, once)
         return Operator.on_columns(self, used, fn)

@@ -56,7 +56,13 @@ class _Blocks(eqx.Module):
 
         return self._total(add, self.shape[0], v)
 
-    def collect(self, u: Array, power: int = 1) -> Array:
+    def collect(self, u: Array) -> Array:
+        return self._column_sums(u, 1)
+
+    def collect_squares(self, u: Array) -> Array:
+        return self._column_sums(u, 2)
+
+    def _column_sums(self, u: Array, power: int) -> Array:
         u = with_zero(u)
 
         def add(block: Count, total: Array) -> Array:
@@ -85,10 +91,10 @@ class _Columns(Operator):
         )
 
     def rmv(self, u: Samples) -> Vector:
-        return batch_last(lambda blocks, u: blocks.collect(u))(self.blocks, u)
+        return batch_last(_Blocks.collect)(self.blocks, u)
 
     def column_squares(self, weights: Samples) -> Vector:
-        return batch_last(lambda blocks, u: blocks.collect(u, 2))(self.blocks, weights)
+        return batch_last(_Blocks.collect_squares)(self.blocks, weights)
 
 
 def on_pages(

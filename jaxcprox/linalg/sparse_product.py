@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.core import ShapedArray
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
@@ -34,7 +35,7 @@ def _plain(v: Array, *leaves: Array, structure: Any) -> Array:
 def _shape(v: Any, *leaves: Any, structure: Any) -> Any:
     matrix = jax.tree.unflatten(structure, leaves)[0]
     rows = matrix.rows if isinstance(matrix, Listed) else matrix.result.shape[0]
-    return jax.core.ShapedArray((rows, *v.shape[1:]), v.dtype)
+    return ShapedArray((rows, *v.shape[1:]), v.dtype)
 
 
 def _jvp(primals: Any, tangents: Any, *, structure: Any) -> tuple[Array, Array]:

@@ -100,7 +100,8 @@ class TMAP(Solver):
         """The settings of the paper's experiments, with any of them replaced by `fields`."""
         plain = {"tight_cg": True, "scaled": False, "max_entering": None, "max_rounds": 0}
         algorithm = {"damping_growth": 1.0, "safeguard": 0.0, "decrease_power": 1.0}
-        return cls(**(plain | algorithm | fields))
+        settings: dict[str, Any] = plain | algorithm | fields
+        return cls(**settings)
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.penalty.elastic:

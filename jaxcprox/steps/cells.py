@@ -67,7 +67,7 @@ def partition(
 class _Cut(NamedTuple):
     low: Scalar
     high: Scalar
-    count: Count
+    above: Scalar
     """How many scores exceed `low`."""
     halvings: Count
 
@@ -87,12 +87,12 @@ def limit_entering(cells: Cells, least: ArrayLike, growth: ArrayLike, most: floa
         return _Cut(
             low=jnp.where(enough, middle, cut.low),
             high=jnp.where(enough, cut.high, middle),
-            count=jnp.where(enough, above, cut.count),
+            above=jnp.where(enough, above, cut.above),
             halvings=cut.halvings + 1,
         )
 
     def too_many(cut: _Cut) -> Flag:
-        return (cut.count > allowed) & (cut.halvings < 20)
+        return (cut.above > allowed) & (cut.halvings < 20)
 
     start = _Cut(jnp.zeros_like(allowed), largest(score), count(score > 0), jnp.zeros((), int))
     cut = jax.lax.while_loop(too_many, halve, start)

@@ -50,7 +50,7 @@ class PenaltyModel:
         return penalty_prox(system, tau, guess, shrink=shrink, max_iterations=limit)
 
     def cauchy(
-        self, tau: Scalar, step: Scalar, guess: Rows, share: ArrayLike = 1.0
+        self, tau: Scalar, step: Scalar, guess: Rows, share: float = 1.0
     ) -> tuple[Shifted, Count]:
         """(4.1) with step length ν, for a `share` of the objective."""
         point, w = self.point, self.weights

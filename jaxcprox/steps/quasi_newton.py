@@ -79,5 +79,5 @@ class Pairs(NamedTuple):
 def damped(step: Vector, change: Vector, image: Vector, share: ArrayLike) -> Vector:
     """Powell's rule: `change`, moved towards `image` = B·step until sᵀy ≥ share·sᵀBs."""
     found, expected = dot(step, change), dot(step, image)
-    kept = jnp.where(found < share * expected, ratio((1 - share) * expected, expected - found), 1)
+    kept = jnp.where(found < share * expected, ratio(expected * (1 - share), expected - found), 1)
     return kept * change + (1 - kept) * image
