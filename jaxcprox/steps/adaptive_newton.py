@@ -37,6 +37,7 @@ class Direction(NamedTuple):
     """X + V."""
     y: Rows
     solved: Flag
+    """Whether the rows are met, or nearly so at the limit on iterations."""
     iterations: Count
     cg_iterations: Count
 
@@ -156,4 +157,6 @@ class AdaptiveNewton(eqx.Module):
         caution = ratio(jnp.full_like(size, 0.01), size + norm(dual.scaled))
         end = jax.lax.while_loop(running, iterate, _State(dual, size, caution, none, none))
         z, y = prox(end.dual.argument), end.dual.scaled / scale
-        return Direction(z, y, end.dual.solved, end.iterations, end.cg_iterations)
+        miss = largest(ratio(scale * end.dual.residual, point.row_scale))
+        solved = end.dual.solved | (miss <= 0.1 * largest((z - x) / point.size))
+        return Direction(z, y, solved, end.iterations, end.cg_iterations)
