@@ -84,7 +84,7 @@ def build(
 
     def trial(_: str) -> Iterator[tuple[Outcome, Verdict]]:
         yield climb(
-            10.0 ** -np.arange(3, 11),
+            10.0 ** -np.arange(3, 11) if isinstance(solver, jcp.SQPPG) else [None],
             check,
             problem.fn,
             problem.x0,

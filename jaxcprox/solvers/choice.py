@@ -1,4 +1,4 @@
-"""What `solver=None` means. `docs/tmap.md` has the measurements behind the rule."""
+"""What `solver=None` means. `docs/tmap.md` gives the reason."""
 
 from ..problem.standard_form import Problem
 from .base import Solver
