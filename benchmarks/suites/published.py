@@ -84,7 +84,7 @@ def build(
 
     def trial(_: str) -> Iterator[tuple[Outcome, Verdict]]:
         yield climb(
-            10.0 ** -np.arange(3, 11) if isinstance(solver, jcp.SQPPG) else [None],
+            10.0 ** -np.arange(3 if isinstance(solver, jcp.SQPPG) else 8, 11),
             check,
             problem.fn,
             problem.x0,
