@@ -20,7 +20,9 @@ def swept(loss: Any, x0: jax.Array, weights: jax.Array, **options: Any) -> jcp.S
 
 
 def by_vmap(loss: Any, x0: jax.Array, weights: Any, max_steps: int | None, **options: Any) -> Any:
-    return swept(loss, x0, weights, max_steps=3000 if max_steps is None else max_steps, **options)
+    """Always with a traced limit, so that the call that compiles runs the same program."""
+    limit = jcp.TMAP.default_max_steps if max_steps is None else max_steps
+    return swept(loss, x0, weights, max_steps=limit, **options)
 
 
 DRIVERS = {OURS: by_vmap, "separate": separately}

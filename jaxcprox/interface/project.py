@@ -11,6 +11,7 @@ from ..linalg.vectors import Scalar, clip
 from ..problem.layout import Layout, flatten
 from ..problem.linear import Linear
 from ..solvers.projector import Projector
+from ..trees import concrete
 from .minimize import minimize
 from .variables import flat_bounds, read_bounds, read_variables
 
@@ -39,7 +40,7 @@ def project(
         dtype = jax.dtypes.canonicalize_dtype(variables.dtype)
         lower, upper = flat_bounds(read_bounds(bounds, arrays), arrays, dtype)
         flat, empty = clip(flatten(arrays, dtype), lower, upper), ~jnp.all(lower <= upper)
-        if throw and isinstance(empty, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        if throw and concrete(empty) is None:
             flat = eqx.error_if(flat, empty, "`bounds` leave no room. Give lower ≤ upper.")
         nearest = Layout.of(arrays).unflatten(jnp.where(empty, jnp.nan, flat))
         return variables.complete(jax.tree.map(lambda a, b: a.astype(b.dtype), nearest, arrays))

@@ -11,9 +11,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from .saddle import Both
 from .vectors import Count, Flag, Rows, Scalar, Vector, clip, dot, epsilon, largest, ratio
 
-Both = Float[Array, " n+m"]
 Sides = Float[Array, "2 n+m"]
 """For the lower limits, and for the upper ones."""
 

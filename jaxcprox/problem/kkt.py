@@ -71,6 +71,13 @@ def worst(kkt: KKT) -> Scalar:
     return jnp.maximum(kkt.stationarity, jnp.maximum(kkt.feasibility, kkt.complementarity))
 
 
+def possible_fall(problem: Problem, point: Point, y: Rows) -> Scalar:
+    """The most that yᵀc falls, to first order, as one entry moves by its size within the bounds."""
+    slope = point.jacobian.rmv(y)
+    move = problem.confine(point.x - jnp.sign(slope) * point.size) - point.x
+    return largest(slope * move)
+
+
 def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> Flag:
     """Whether y weighs the violated rows into a sum that no move within the bounds reduces.
 
@@ -79,9 +86,8 @@ def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> F
     violation = problem.violation(point.constraints)
     excess = dot(y, violation)
     allowance = 1e-3 * excess + tol * dot(jnp.abs(y), point.row_scale)
-    slope = point.jacobian.rmv(y)
-    move = problem.confine(point.x - jnp.sign(slope) * point.size) - point.x
-    return jnp.all(y * violation >= 0) & (excess > 0) & (largest(slope * move) <= allowance)
+    flat = possible_fall(problem, point, y) <= allowance
+    return jnp.all(y * violation >= 0) & (excess > 0) & flat
 
 
 def bound_multipliers(problem: Problem, x: Vector, slope: Vector, size: Vector, y: Rows) -> Vector:

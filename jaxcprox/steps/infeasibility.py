@@ -2,7 +2,8 @@
 
 import jax.numpy as jnp
 
-from ..linalg.vectors import Flag, Rows, dot, epsilon, largest
+from ..linalg.vectors import Flag, Rows, dot, epsilon
+from ..problem.kkt import possible_fall
 from ..problem.standard_form import Point, Problem
 
 
@@ -20,7 +21,5 @@ def certificate(problem: Problem, point: Point, weights: Rows) -> Rows:
 def is_infeasible_stationary(problem: Problem, point: Point, weights: Rows) -> Flag:
     """Whether the rows are violated, and no move within the bounds helps to first order."""
     y = certificate(problem, point, weights)
-    slope = point.jacobian.rmv(y)
-    move = problem.confine(point.x - jnp.sign(slope) * point.size) - point.x
-    flat = largest(slope * move) <= 1e-4 * dot(y, problem.violation(point.constraints))
+    flat = possible_fall(problem, point, y) <= 1e-4 * dot(y, problem.violation(point.constraints))
     return flat & is_violated(problem, point)
