@@ -68,3 +68,10 @@ def test_lambda_max_fits_unpenalised_entries_and_is_differentiable():
     found = lambda b: jcp.lambda_max(jcp.LeastSquares(A, b), np.zeros(6), (), jcp.L1(weight))
     for a, e in zip(*(jax.value_and_grad(f)(b) for f in (found, expected)), strict=True):
         assert_close(a, e)
+
+
+@pytest.mark.parametrize("solver", [jcp.DecompositionPG(), jcp.SQPPG(), jcp.ExactPenalty()])
+def test_a_loss_along_a_path_with_each_published_method(solver):
+    loss = jcp.LeastSquares(3**0.5 * np.eye(3), 3**0.5 * TARGET)
+    sol = jcp.path(loss, np.zeros(3), [3.0, 1.5, 0.5], linear=SUM_ZERO, solver=solver)
+    assert_close(sol.x, [[0, 0, 0], [0.5, 0, -0.5], [5 / 3, -1 / 3, -4 / 3]], 1e-5)
