@@ -93,6 +93,8 @@ def from_folder(data: Path, name: str, loss: str) -> Regression:
 def from_libsvm(path: Path, loss: str) -> Regression:
     """For the logistic loss, the largest label stands against the rest."""
     A, y = load_svmlight_file(str(path))
+    # The reader's indices have 64 bits, which liblinear refuses. The constructor narrows them.
+    A = sparse.csr_matrix((A.data, A.indices, A.indptr), A.shape)
     logistic = loss == "logistic"
     return Regression(A, np.where(y == y.max(), 1.0, -1.0) if logistic else y, logistic)
 
