@@ -17,6 +17,11 @@ def select(condition: Bool[ArrayLike, ""], if_true: T, if_false: T) -> T:
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), if_true, if_false)
 
 
+def zeros_for(compute: Callable[[], T]) -> T:
+    """Zeros with the shapes of `compute()`, which is not run."""
+    return jax.tree.map(jnp.zeros_like, jax.eval_shape(compute))
+
+
 def frozen(tree: T) -> T:
     """`tree` with no derivative flowing through its arrays."""
     stop = lambda leaf: jax.lax.stop_gradient(leaf) if eqx.is_inexact_array(leaf) else leaf

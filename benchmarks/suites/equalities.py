@@ -1,4 +1,4 @@
-"""SQPPG and each variant of ExactPenalty on the CUTEst problems that have only equalities.
+"""SQPPG and each variant of ExactPenalty on the CUTEst problems that have only equalities, m < n.
 
 The first result is at `tol=1e-6`, before the judge. The second stops by (6.1) of Diouane, Gollier
 and Orban, ‖∇f + Jᵀy‖∞ and ‖c‖∞ ≤ 1e-3, and counts evaluations beside IPOPT's.
@@ -71,7 +71,8 @@ def cases(options: Options) -> dict[str, Case]:
     names = [
         row["name"]
         for row in cutest.solvable(options)
-        if int(row["equalities"]) and not int(row["inequalities"]) and not int(row["bounds"])
+        if 0 < int(row["equalities"]) < int(row["n"])
+        and not (int(row["inequalities"]) or int(row["bounds"]))
     ]
     return {
         name: Case("tol 1e-6", partial(build, options.data, name), PROFILE[0]) for name in names

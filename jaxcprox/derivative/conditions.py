@@ -94,7 +94,7 @@ def inverse_jacobian(
         return tangent(hessian(moved) + (w - moved) / t)
 
     system = Saddle(curvature, jacobian, tangent, free, frame.active, jnp.sqrt(t))
-    solver = saddle_solver(system)
+    solver = saddle_solver(system, problem.matrix_free)
 
     solve = lambda _, rhs: guard(*solver(rhs))
 

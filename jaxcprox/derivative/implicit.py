@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from ..batching import anywhere, borrow
 from ..linalg.saddle import Both
 from ..linalg.vectors import Flag, Rows, Scalar, Vector
+from ..precision import full_precision
 from ..problem.kkt import bound_multipliers
 from ..problem.standard_form import Problem
 from ..trees import frozen, select
@@ -62,6 +63,7 @@ def _borrowed_jvp(primals: Any, tangents: Any) -> Any:
 
 
 @differentiable.def_jvp
+@full_precision
 def _differentiable_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Optimum, Optimum]:
     problem, _, unit, converged = primals
     optimum = differentiable(*primals, throw=throw)

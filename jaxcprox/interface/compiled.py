@@ -8,6 +8,7 @@ import equinox as eqx
 import jax
 import jax.extend.core
 
+from ..precision import full_precision
 from .variables import as_array_if_table
 
 T = TypeVar("T")
@@ -56,6 +57,7 @@ def _quick_compilation() -> dict[str, Any] | None:
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:
     """Compile `fn` once for each set of shapes and Python objects. It must return arrays only."""
 
+    @full_precision
     def solve(structure: Any, static: tuple[Any, ...], traced: list[Any]) -> T:
         leaves = [t if s is None else s[1] for s, t in zip(static, traced, strict=True)]
         return fn(*jax.tree.unflatten(structure, leaves))

@@ -33,6 +33,8 @@ def minimize(
     throw: bool = True,
     history: bool = False,
     progress: bool = False,
+    matrix_free: bool | None = None,
+    preconditioner: Callable[..., Any] | None = None,
 ) -> Solution:
     """Minimise fn(x) + regularizer(x) subject to constraints.
 
@@ -61,6 +63,11 @@ def minimize(
         throw: Whether a failed solve raises. With False, read `sol.status`.
         history: Whether to record the objective and the residuals at each step.
         progress: Whether to show them on standard error while the solver runs.
+        matrix_free: Whether the constraint Jacobian is used only through products, with CG and
+            MINRES, or is formed as a matrix. None chooses from its shape.
+        preconditioner: `preconditioner(v, x, weights, shift, *args)`, a positive definite linear
+            map of v that is near (J·diag(weights)·Jᵀ + diag(shift))⁻¹v. It selects the
+            matrix-free path. `weights` is shaped like x; v and `shift` have an entry for each row.
 
     Returns:
         A `Solution`.
@@ -81,6 +88,8 @@ def minimize(
         throw=throw,
         history=history,
         progress=progress,
+        matrix_free=matrix_free,
+        preconditioner=preconditioner,
     )
     solution = _minimize(request)
     solution = raise_on_failure(solution) if throw else solution

@@ -43,6 +43,8 @@ def path(
     throw: bool = True,
     history: bool = False,
     progress: bool = False,
+    matrix_free: bool | None = None,
+    preconditioner: Callable[..., Any] | None = None,
 ) -> Solution:
     """Minimise fn(x) + w·regularizer(x) for each w in `weights`, in one compiled loop.
 
@@ -54,7 +56,8 @@ def path(
         regularizer: What the weights multiply.
         warm_start: A Solution for a single weight, from which to start the first solve.
         fn, x0, args, equality, inequality, linear, bounds, solver, tol, max_steps, throw,
-            history, progress: As in `minimize`. The limits apply to each solve.
+            history, progress, matrix_free, preconditioner: As in `minimize`. The limits apply to
+            each solve.
 
     Returns:
         A `Solution` whose arrays have a leading axis, with an entry for each weight.
@@ -77,6 +80,8 @@ def path(
         throw=throw,
         history=history,
         progress=progress,
+        matrix_free=matrix_free,
+        preconditioner=preconditioner,
     )
     solution = _path(request, _read_weights(weights))
     solution = raise_on_failure(solution) if throw else solution

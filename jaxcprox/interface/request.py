@@ -44,6 +44,8 @@ def read_request(
     throw: bool,
     history: bool,
     progress: bool,
+    matrix_free: bool | None,
+    preconditioner: Callable[..., Any] | None,
 ) -> Request:
     variables = read_variables(x0)
     statement = Statement(
@@ -55,6 +57,8 @@ def read_request(
         inequality=inequality,
         linear=linear,
         bounds=read_bounds(bounds, variables.arrays),
+        matrix_free=matrix_free,
+        preconditioner=preconditioner,
     )
     check_types(statement)
     if not isinstance(solver, Solver | None):

@@ -8,12 +8,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..linalg.matrix_free import Products
+from ..linalg.operator import DenseMatrix, Operator
 from ..linalg.vectors import Rows, Scalar, Vector
 from ..losses import LinearLoss
 from ..problem.layout import Layout, flatten
 from ..problem.linear import Linear
 from ..problem.model import LinearModel
 from ..problem.penalty import Block, Penalty
+from ..problem.representation import is_matrix_free
 from ..problem.standard_form import Problem
 from ..regularizers import Regularizer
 from ..solution import Multipliers
@@ -30,6 +33,8 @@ class Statement(NamedTuple):
     inequality: Callable[..., PyTree] | None
     linear: Linear | None
     bounds: tuple[PyTree, PyTree] | None
+    matrix_free: bool | None = None
+    preconditioner: Callable[..., Any] | None = None
 
 
 def check_types(statement: Statement) -> None:
@@ -47,6 +52,20 @@ def check_types(statement: Statement) -> None:
         raise TypeError(
             f"`linear` is a {type(statement.linear).__name__}. Pass Linear(A, lower, upper); "
             "stack several into one."
+        )
+    if not isinstance(statement.matrix_free, bool | None):
+        raise TypeError(
+            f"`matrix_free` is {statement.matrix_free!r}. Pass True, False, or None to choose "
+            "from the shapes."
+        )
+    if statement.preconditioner is not None and not callable(statement.preconditioner):
+        raise TypeError(
+            f"`preconditioner` is a {type(statement.preconditioner).__name__}. Pass a function "
+            "preconditioner(v, x, weights, shift, *args), or None."
+        )
+    if statement.preconditioner is not None and statement.matrix_free is False:
+        raise ValueError(
+            "`preconditioner` serves the matrix-free path, but `matrix_free` is False."
         )
 
 
@@ -97,21 +116,46 @@ class Translation:
         as_rows = penalty.coupled & bounded
         zeros = jnp.zeros(self.rows.size, self.dtype)
         is_equality = jnp.arange(zeros.size) < self.num_equalities
+        self.num_linear = low.size
+        row_upper = jnp.concatenate([zeros, high, upper[as_rows]])
+        products = self._products(row_upper)
         self.problem = Problem(
             objective=objective,
             nonlinear=nonlinear,
-            matrix=matrix,
+            matrix=DenseMatrix(matrix.dense(self.x0)) if products is None else matrix,
             penalty=penalty,
             lower=lower,
             upper=upper,
             row_lower=jnp.concatenate(
                 [jnp.where(is_equality, zeros, -jnp.inf), low, lower[as_rows]]
             ),
-            row_upper=jnp.concatenate([zeros, high, upper[as_rows]]),
+            row_upper=row_upper,
             bounded=bounded,
+            num_nonlinear=self.rows.size,
             num_inequalities=self.rows.size - self.num_equalities,
             model=self._model(),
+            products=products,
         )
+
+    def _products(self, like: Rows) -> Products | None:
+        x, supplied = self.x0, self.statement.preconditioner
+        requested = self.statement.matrix_free if supplied is None else True
+        if not is_matrix_free(like.size, x.size, nonlinear=self.rows.size > 0, requested=requested):
+            return None
+        if supplied is None:
+            return Products.of(x, None)
+
+        def precondition(v: Rows, x: Vector, weights: Vector, shift: Rows) -> Rows:
+            shaped = self.user_x(x), self.layout.unflatten(weights)
+            result = supplied(v, *shaped, shift, *self.statement.args)
+            if not eqx.is_array(result) or result.shape != v.shape:
+                raise ValueError(
+                    f"`preconditioner` returned {jax.tree.map(jnp.shape, result)} for a vector of "
+                    f"shape {v.shape}. Return one vector with an entry for each constraint row."
+                )
+            return result.astype(v.dtype)
+
+        return Products.of(x, frozen(eqx.filter_closure_convert(precondition, like, x, x, like)))
 
     def _model(self) -> LinearModel | None:
         fn, variables = self.statement.fn, self.statement.variables
@@ -145,15 +189,15 @@ class Translation:
         self.rows, self.num_equalities = Layout.of(rows), Layout.of(rows[0]).size
         return flatten(rows, self.dtype)
 
-    def _linear(self) -> tuple[Array, Array, Array]:
+    def _linear(self) -> tuple[Operator, Rows, Rows]:
         linear, n = self.statement.linear, self.layout.size
         if linear is None:
-            return jnp.zeros((0, n), self.dtype), self.x0[:0], self.x0[:0]
-        return linear.expanded(self.x0)
+            return DenseMatrix(jnp.zeros((0, n), self.dtype)), self.x0[:0], self.x0[:0]
+        return linear.prepared(self.x0)
 
     def user_multipliers(self, y: Rows, bounds: Vector) -> Multipliers:
         equality, inequality = self.rows.unflatten(y)
-        linear = y[self.rows.size : self.rows.size + self.problem.matrix.shape[0]]
+        linear = y[self.rows.size : self.rows.size + self.num_linear]
         linear = None if self.statement.linear is None else linear
         return Multipliers(equality, inequality, linear, self.layout.unflatten(bounds))
 

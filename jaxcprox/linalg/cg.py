@@ -1,7 +1,7 @@
-"""Truncated, projected conjugate gradients.
+"""Conjugate gradients: truncated and projected for a model, or preconditioned for a system.
 
-Steihaug, "The conjugate gradient method and trust regions in large scale optimization" (1983),
-with the residual update of Gould, Hribar and Nocedal (2001).
+The first is Steihaug's, "The conjugate gradient method and trust regions in large scale
+optimization" (1983), with the residual update of Gould, Hribar and Nocedal (2001).
 """
 
 from collections.abc import Callable
@@ -95,3 +95,46 @@ def truncated_cg(
     start = _State(CGResult(zero, gradient, no, jnp.zeros((), int)), zero, unset, unset, no)
     running = lambda state: ~state.done & (state.result.iterations < max_iterations)
     return jax.lax.while_loop(running, iterate, start).result
+
+
+class _Preconditioned(NamedTuple):
+    solution: Array
+    residual: Array
+    direction: Array
+    size: Scalar
+    goal: Scalar
+    done: Flag
+    iterations: Count
+
+
+def preconditioned_cg(
+    operator: Callable[[Array], Array],
+    rhs: Array,
+    *,
+    precondition: Callable[[Array], Array],
+    rtol: float,
+    max_iterations: int,
+) -> Array:
+    """Solve a positive definite system, until the preconditioned residual shrinks by `rtol`.
+
+    Each iterate u has rhsᵀu > 0, so one that is cut short is still an ascent direction.
+    """
+
+    def iterate(state: _Preconditioned) -> _Preconditioned:
+        first, scaled = state.iterations == 0, precondition(state.residual)
+        size = dot(state.residual, scaled)
+        goal = jnp.where(first, rtol**2 * size, state.goal)
+        direction = scaled + jnp.where(first, 0, size / state.size) * state.direction
+        image = operator(direction)
+        curvature = dot(direction, image)
+        done = ~((size > goal) & (curvature > 0))
+        advance = lambda v, change: jnp.where(done, v, v + size / curvature * change)
+        solution, residual = advance(state.solution, direction), advance(state.residual, -image)
+        return _Preconditioned(
+            solution, residual, direction, size, goal, done, state.iterations + 1
+        )
+
+    zero, one = jnp.zeros_like(rhs), jnp.ones((), rhs.dtype)
+    start = _Preconditioned(zero, rhs, zero, one, one, jnp.array(False), jnp.zeros((), int))
+    running = lambda state: ~state.done & (state.iterations < max_iterations)
+    return jax.lax.while_loop(running, iterate, start).solution

@@ -1,6 +1,5 @@
 """A Jacobian held as a matrix, with Gram systems solved by Cholesky's method."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -8,7 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..batching import anywhere
-from .jacobian import Gram, Jacobian
+from ..trees import zeros_for
+from .jacobian import Factors, Gram, Jacobian, Weights
 from .vectors import Flag, Rows, Vector, epsilon
 
 _PACK_FROM = 2**14
@@ -47,12 +47,12 @@ def _pack(matrix: Float[Array, "m n"], used: Bool[Array, " n"]) -> _Packed:
     return _Packed(place[-1] >= capacity, columns, source, place)
 
 
-class CholeskyGram(Gram):
+class _Cholesky(Factors):
     factor: Float[Array, "m m"]
     rows: Bool[Array, " m"]
     packed: _Packed | None
 
-    def solve(self, rhs: Rows) -> Rows:
+    def solve(self, gram: Gram, rhs: Rows, rtol: float | None) -> Rows:
         if rhs.size == 0:
             return rhs
         return jax.scipy.linalg.cho_solve((self.factor, True), jnp.where(self.rows, rhs, 0))
@@ -87,32 +87,28 @@ class DenseJacobian(Jacobian):
         m, n = self.matrix.shape
         return m * n >= _PACK_FROM and n >= _PACK_SHARE * m
 
-    def gram(
-        self,
-        weigh: Callable[[Vector], Vector] | Vector,
-        shift: Rows,
-        rows: Bool[Array, " m"],
-    ) -> Gram:
+    def factorise(self, weights: Weights, shift: Rows, rows: Bool[Array, " m"]) -> Factors:
         matrix, packed = self.matrix, None
-        if callable(weigh):
-            gram = jnp.inner(jax.vmap(weigh)(matrix), matrix)
+        if callable(weights):
+            gram = jnp.inner(jax.vmap(weights)(matrix), matrix)
         elif self._packs:
-            packed = _pack(matrix, weigh != 0)
-            short = lambda: jnp.inner(packed.columns * packed.gather(weigh), packed.columns)
-            gram = jax.lax.cond(packed.overflows, lambda: jnp.inner(matrix * weigh, matrix), short)
+            packed = _pack(matrix, weights != 0)
+            short = lambda: jnp.inner(packed.columns * packed.gather(weights), packed.columns)
+            gram = jax.lax.cond(
+                packed.overflows, lambda: jnp.inner(matrix * weights, matrix), short
+            )
         else:
-            gram = jnp.inner(matrix * weigh, matrix)
+            gram = jnp.inner(matrix * weights, matrix)
         # Dependent rows leave pivots of the size of the rounding error, of either sign.
         jitter = (8 + shift.size) * epsilon(gram)
         diagonal = jnp.where(rows, (1 + jitter) * gram + shift, 1)
         gram = jnp.where(rows[:, None] & rows, gram, 0)
         gram = jnp.where(jnp.eye(shift.size, dtype=bool), diagonal, gram)
-        return CholeskyGram(jax.lax.linalg.cholesky(gram, symmetrize_input=False), rows, packed)
+        return _Cholesky(jax.lax.linalg.cholesky(gram, symmetrize_input=False), rows, packed)
 
-    def blank_gram(self, diagonal: bool) -> Gram:
+    def blank_factors(self, diagonal: bool) -> Factors:
         m, n = self.matrix.shape
         packed = None
         if diagonal and self._packs:
-            shapes = jax.eval_shape(_pack, self.matrix, jnp.zeros(n, bool))
-            packed = jax.tree.map(jnp.zeros_like, shapes)
-        return CholeskyGram(jnp.zeros((m, m), self.matrix.dtype), jnp.zeros(m, bool), packed)
+            packed = zeros_for(lambda: _pack(self.matrix, jnp.zeros(n, bool)))
+        return _Cholesky(jnp.zeros((m, m), self.matrix.dtype), jnp.zeros(m, bool), packed)

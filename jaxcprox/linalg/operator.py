@@ -50,6 +50,10 @@ class Operator(eqx.Module):
     def column_squares(self, weights: Samples) -> Vector:
         """Σᵢ weightsᵢ·Aᵢⱼ², or an estimate of it."""
 
+    def dense(self, like: Vector) -> Float[Array, "samples n"]:
+        rows = jax.eval_shape(lambda: self.mv(like)).size
+        return (jax.jacrev if rows < like.size else jax.jacfwd)(self.mv)(jnp.zeros_like(like))
+
     def prepared(self, x: Vector) -> "Operator":
         """The operator for a solve on vectors like x, with all of its arrays as leaves."""
         cast = lambda leaf: leaf.astype(x.dtype) if eqx.is_inexact_array(leaf) else leaf
@@ -85,6 +89,9 @@ class DenseMatrix(Operator):
 
     def column_squares(self, weights: Samples) -> Vector:
         return weights @ self.matrix**2
+
+    def dense(self, like: Vector) -> Float[Array, "samples n"]:
+        return self.matrix.astype(like.dtype)
 
     def on_columns(
         self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], once: bool = False

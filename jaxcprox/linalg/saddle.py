@@ -98,7 +98,9 @@ def _iterative(system: Saddle) -> _Scaled:
     row_scale = jnp.where(scale[n:] > 0, scale[n:], 1)
     weigh = lambda v: system.tangent(scale[:n] ** 2 * system.tangent(v))
     gram = system.jacobian.gram(weigh, eps**0.4 / row_scale**2, scale[n:] > 0)
-    precondition = lambda u: jnp.concatenate([u[:n], gram.solve(u[n:] / row_scale) / row_scale])
+    precondition = lambda u: jnp.concatenate(
+        [u[:n], gram.approximate(u[n:] / row_scale) / row_scale]
+    )
     operator = lambda u: apply(scale, u)
     limit = min(10 * scale.size, 20_000)
     inverse = lambda b: minres(
@@ -114,13 +116,13 @@ class _Refinement(NamedTuple):
     rounds: Count
 
 
-def saddle_solver(system: Saddle) -> Callable[[Both], tuple[Both, Flag]]:
+def saddle_solver(system: Saddle, matrix_free: bool = False) -> Callable[[Both], tuple[Both, Flag]]:
     """Prepare to solve the system. The flag says whether the answer can be trusted.
 
     Dependent rows that contradict each other are met in the least-squares sense.
     """
     n, eps = system.scale.size, epsilon(system.scale)
-    small = n + system.rows.size <= _DENSE_UP_TO
+    small = n + system.rows.size <= _DENSE_UP_TO and not matrix_free
     scale, operator, inverse = _factorised(system) if small else _iterative(system)
 
     def solve(rhs: Both) -> tuple[Both, Flag]:

@@ -6,11 +6,15 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, ArrayLike, Float, Real
+from jaxtyping import Array, ArrayLike, Real
 
-from ..linalg.operator import Operator, as_operator, is_operator
+from ..linalg.operator import DenseMatrix, LinearOperator, Operator, as_operator, is_operator
+from ..linalg.sparse import SparseMatrix, is_sparse
 from ..linalg.vectors import Rows, Vector
 from ..trees import concrete
+
+_DENSE_UP_TO = 2**22
+"""A sparse matrix this small is stored dense, so that a new pattern compiles nothing."""
 
 
 def check_order(lower: Any, upper: Any, name: str) -> None:
@@ -40,8 +44,7 @@ class Linear(eqx.Module):
 
     Args:
         A: A matrix with a column for each entry of x: an array, a SciPy sparse matrix, a BCOO or
-            BCSR, a `SparseMatrix`, or a linear JAX function x ↦ A x. A vector is one row. A solve
-            expands it, once, into a dense matrix.
+            BCSR, a `SparseMatrix`, or a linear JAX function x ↦ A x. A vector is one row.
         lower, upper: Scalars, or vectors with an entry for each row. None or an infinite value
             means no limit, and lower = upper makes an equality.
     """
@@ -57,6 +60,8 @@ class Linear(eqx.Module):
         self.upper = _as_array(np.inf if upper is None else upper)
         if is_operator(A):
             self.A = as_operator(A)
+        elif is_sparse(A) and len(A.shape) == 2 and A.shape[0] * A.shape[1] > _DENSE_UP_TO:
+            self.A = SparseMatrix(A)
         else:
             for densify in ("toarray", "todense"):
                 A = getattr(A, densify)() if hasattr(A, densify) else A
@@ -77,17 +82,19 @@ class Linear(eqx.Module):
                     f"Pass a scalar or an array of shape ({rows},)."
                 )
 
-    def expanded(self, x: Vector) -> tuple[Float[Array, "rows n"], Rows, Rows]:
-        """The dense matrix and both limits, in the dtype of x."""
+    def prepared(self, x: Vector) -> tuple[Operator, Rows, Rows]:
+        """The matrix and both limits, for a solve on vectors like x."""
         A = self.A
         if A.shape[1:] not in ((None,), x.shape):
             raise ValueError(
                 f"`linear` has a matrix of shape {A.shape}, but x has {x.size} entries. "
                 "Give A one column for each entry of the flattened x."
             )
-        if isinstance(A, Operator):
-            A = jax.jacrev(lambda v, A=A: jnp.ravel(A.mv(v)))(jnp.zeros_like(x))
-        self._check_limits(len(A))
         cast = lambda v: jnp.asarray(v).astype(x.dtype)
-        limit = lambda v: jnp.broadcast_to(cast(v), A.shape[:1])
-        return cast(A), limit(self.lower), limit(self.upper)
+        if isinstance(A, LinearOperator):
+            A = LinearOperator(lambda v, A=A: jnp.ravel(A.mv(v)))
+        matrix = A.prepared(x) if isinstance(A, Operator) else DenseMatrix(cast(A))
+        rows = jax.eval_shape(lambda: matrix.mv(x)).size
+        self._check_limits(rows)
+        limit = lambda v: jnp.broadcast_to(cast(v), (rows,))
+        return matrix, limit(self.lower), limit(self.upper)

@@ -8,10 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Int
 
 from ..linalg.dense import DenseJacobian
 from ..linalg.jacobian import Jacobian
+from ..linalg.matrix_free import MatrixFreeJacobian, Products
+from ..linalg.operator import Operator
 from ..linalg.vectors import Rows, Scalar, Vector, clip
 from .model import Fit, LinearModel
 from .penalty import Penalty
@@ -25,7 +27,7 @@ class Problem(eqx.Module):
 
     objective: Callable[[Vector], Scalar]
     nonlinear: Callable[[Vector], Array]
-    matrix: Float[Array, "rows n"]
+    matrix: Operator
     penalty: Penalty
     lower: Vector
     upper: Vector
@@ -33,10 +35,13 @@ class Problem(eqx.Module):
     row_upper: Rows
     bounded: bool = eqx.field(static=True)
     """Whether the user gave bounds at all."""
+    num_nonlinear: int = eqx.field(static=True)
     num_inequalities: int = eqx.field(static=True)
     """How many of the nonlinear rows are inequalities."""
     model: LinearModel | None = None
     """f again, if it is the loss of a linear model."""
+    products: Products | None = None
+    """None if the Jacobian is held as a matrix."""
 
     @property
     def bound_rows(self) -> Int[np.ndarray, " k"]:
@@ -48,14 +53,14 @@ class Problem(eqx.Module):
         return self.row_lower.size
 
     @property
-    def num_nonlinear(self) -> int:
-        return self.num_rows - self.matrix.shape[0] - self.bound_rows.size
+    def matrix_free(self) -> bool:
+        return self.products is not None
 
     def constraints(self, x: Vector) -> Rows:
         return jnp.concatenate([self.nonlinear(x), self.linear_rows(x)])
 
     def linear_rows(self, x: Vector) -> Array:
-        return jnp.concatenate([self.matrix @ x, x[self.bound_rows]])
+        return jnp.concatenate([self.matrix.mv(x), x[self.bound_rows]])
 
     def violation(self, c: Rows) -> Rows:
         """How far each row lies above its upper limit (+) or below its lower one (−)."""
@@ -91,12 +96,14 @@ class Problem(eqx.Module):
         return jax.value_and_grad(self.objective)(x)
 
     def jacobian(self, x: Vector) -> Jacobian:
-        parts = [self.matrix]
+        if self.products is not None:
+            return MatrixFreeJacobian.of(self.constraints, x, self.products)
+        parts = [self.matrix.dense(x)]
         if self.num_nonlinear:
             differentiate = jax.jacrev if self.num_nonlinear < x.size else jax.jacfwd
             parts.insert(0, differentiate(self.nonlinear)(x))
         if self.bound_rows.size:
-            parts.append(jnp.eye(x.size, dtype=x.dtype)[self.bound_rows])
+            parts.append(jax.nn.one_hot(self.bound_rows, x.size, dtype=x.dtype))
         matrix = jnp.concatenate([part for part in parts if part.size] or parts)
         return DenseJacobian(matrix)
 

@@ -28,6 +28,7 @@ from ..linalg.vectors import (
 )
 from ..problem.standard_form import Point, Problem
 from ..trees import select
+from .subproblem import FORCING
 
 _DIRECT_UP_TO = 500
 
@@ -66,7 +67,7 @@ class AdaptiveNewton(eqx.Module):
 
     Args:
         direct: Whether to factorise the Newton matrix, or to use CG. None factorises up to 500
-            rows.
+            rows. On the matrix-free path, preconditioned CG stands in for the factorisation.
         newton_decrease: ν, the factor on ‖Θ‖ that makes a Newton step successful.
         least_agreement, good_agreement: θ₁ and θ₂, for the ratio δ measured in units of η.
         caution_growth: γ, the factor by which λ changes.
@@ -108,10 +109,12 @@ class AdaptiveNewton(eqx.Module):
             tangent = jax.linearize(prox, dual.argument)[1]
             weigh = lambda v: tangent(step * v)
             diagonal = jax.jvp(slack, (dual.scaled,), (scale,))[1] + shift * scale**2
-            if self.direct or (self.direct is None and y.size <= _DIRECT_UP_TO):
+            if self.direct or (
+                self.direct is None and (y.size <= _DIRECT_UP_TO or problem.matrix_free)
+            ):
                 weights = tangent(step) if problem.penalty.separable else weigh
                 gram = jacobian.gram(weights, diagonal, jnp.ones(y.shape, bool))
-                return -scale * gram.solve(scale * dual.residual), none
+                return -scale * gram.solve(scale * dual.residual, FORCING), none
             matrix = lambda u: jacobian.mv(weigh(jacobian.rmv(u))) + diagonal * u
             cg = truncated_cg(
                 lambda d: matrix(d / scale) / scale,
@@ -119,7 +122,7 @@ class AdaptiveNewton(eqx.Module):
                 inner=dot,
                 coordinates=lambda d: d,
                 radius=2 * norm(dual.residual) / shift,
-                rtol=1e-4,
+                rtol=FORCING,
                 max_iterations=budget,
             )
             return cg.step, cg.iterations

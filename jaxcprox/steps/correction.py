@@ -67,7 +67,8 @@ def corrected_point(
         stale = (changed | (first & refactor)) & ~done
         renew = lambda: manifold.face(free, rows, softness)
         face = jax.lax.cond(anywhere(stale & ~state.done), renew, lambda: state.face)
-        pull = manifold.sub.step * face.gram.rmv(point.jacobian, face.gram.solve(miss))
+        gram = manifold.gram(face)
+        pull = manifold.sub.step * gram.rmv(gram.solve(jnp.where(done, 0, miss), rtol))
         shift = state.shift - jnp.where(free, pull, 0)
         return _State(best, keep(error, state.error), shift, face, done)
 

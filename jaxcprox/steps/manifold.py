@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..linalg.cg import truncated_cg
-from ..linalg.jacobian import Gram
+from ..linalg.jacobian import Factors, Gram, Weights
 from ..linalg.vectors import Rows, Vector, dot, epsilon, generic_direction, norm
 from ..problem.standard_form import Point, Problem
 from .subproblem import ProxStep, Subproblem
@@ -23,7 +23,7 @@ class Face(NamedTuple):
 
     free: Bool[Array, " n"]
     rows: Bool[Array, " m"]
-    gram: Gram
+    factors: Factors
 
 
 class Manifold:
@@ -59,10 +59,15 @@ class Manifold:
         )
         return shift - seen.step
 
-    def face(self, free: Bool[Array, " n"], rows: Bool[Array, " m"], softness: Rows) -> Face:
+    def _weights(self, free: Bool[Array, " n"]) -> Weights:
         weigh = lambda v: jnp.where(free, self.tangent(jnp.where(free, self.sub.step * v, 0)), 0)
-        weights = weigh(jnp.ones_like(self.prox.z)) if self.problem.penalty.separable else weigh
-        return Face(free, rows, self.point.jacobian.gram(weights, softness, rows))
+        return weigh(jnp.ones_like(self.prox.z)) if self.problem.penalty.separable else weigh
+
+    def face(self, free: Bool[Array, " n"], rows: Bool[Array, " m"], softness: Rows) -> Face:
+        return Face(free, rows, self.point.jacobian.factorise(self._weights(free), softness, rows))
+
+    def gram(self, face: Face) -> Gram:
+        return Gram(self.point.jacobian, self._weights(face.free), face.factors)
 
     def target(self, shift: Vector) -> Vector:
         """Where a shift leads: in a straight line, unless r bends the manifold."""
@@ -84,4 +89,4 @@ class Manifold:
         Where rows are dependent, they stay near the subproblem's.
         """
         unbalanced = jnp.where(face.free, self.sub.step * (self.gradient + bend), 0)
-        return self.y - face.gram.solve(self.point.jacobian.mv(self.tangent(unbalanced)))
+        return self.y - self.gram(face).solve(self.point.jacobian.mv(self.tangent(unbalanced)))

@@ -57,7 +57,7 @@ def newton_step(
 
     def minimise(face: Face, start: _Move) -> CGResult[_Move]:
         """CG from `start`, preconditioned by the prox's steps."""
-        on_face = lambda shift: jnp.where(face.free, shift, 0)
+        gram, on_face = manifold.gram(face), lambda shift: jnp.where(face.free, shift, 0)
 
         def operator(move: _Move) -> _Move:
             moved = tangent(move.shift)
@@ -67,9 +67,9 @@ def newton_step(
             return dot(a.shift, tangent(b.shift) / t) + dot(a.elastic, softness * b.elastic)
 
         def project(move: _Move) -> _Move:
-            leak = face.gram.mv(jacobian, tangent(move.shift)) - softness * move.elastic
-            w = face.gram.solve(leak)
-            return _Move(on_face(move.shift - t * face.gram.rmv(jacobian, w)), move.elastic + w)
+            leak = gram.mv(tangent(move.shift)) - softness * move.elastic
+            w = gram.solve(leak)
+            return _Move(on_face(move.shift - t * gram.rmv(w)), move.elastic + w)
 
         so_far = operator(start) if max_rounds > 1 else start
         return truncated_cg(
@@ -111,10 +111,10 @@ def newton_step(
             state.move.shift + jnp.where(blocks(reach), held, length * shift),
             state.move.elastic + length * elastic,
         )
-        face = Face(face.free & ~blocks(reach), face.rows | blocks(row_reach), face.gram)
+        face = Face(face.free & ~blocks(reach), face.rows | blocks(row_reach), face.factors)
         return _Round(move, face, cg.at_radius, done, *counts)
 
-    blank = Face(manifold.free, prox.active, jacobian.blank_gram(problem.penalty.separable))
+    blank = Face(manifold.free, prox.active, jacobian.blank_factors(problem.penalty.separable))
     no, zero = jnp.array(False), jnp.zeros((), int)
     state = _Round(_Move(jnp.zeros_like(t), jnp.zeros_like(prox.y)), blank, no, no, zero, zero)
     if max_rounds == 1:

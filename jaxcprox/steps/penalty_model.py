@@ -56,7 +56,7 @@ class PenaltyModel:
         point, w = self.point, self.weights
         if not self.smooth:
             system = by_subproblem(self.problem, point, w, share * self.emphasis, step, guess)
-        elif self.settings.factorise:
+        elif self.settings.factorise and not self.problem.matrix_free:
             system = by_qr(point, w, share * self.gradient, step)
         else:
             system = by_minres(point, w, share * self.gradient, lambda v: v / step, step)

@@ -27,7 +27,8 @@ class QuadraticStep(NamedTuple):
 
 
 def applies(problem: Problem) -> bool:
-    return problem.num_rows > 0 and problem.num_nonlinear == 0 and problem.penalty.absent
+    polyhedral = problem.num_rows > 0 and problem.num_nonlinear == 0
+    return polyhedral and problem.penalty.absent and not problem.matrix_free
 
 
 def quadratic_step(
@@ -43,7 +44,7 @@ def quadratic_step(
     with_bounds = lambda rows, bounds: jnp.concatenate([rows, bounds]) if problem.bounded else rows
     lower = with_bounds(problem.row_lower, problem.lower)
     upper = with_bounds(problem.row_upper, problem.upper)
-    jacobian = DenseJacobian(with_bounds(jnp.inner(problem.matrix, whiten), whiten.T))
+    jacobian = DenseJacobian(with_bounds(jnp.inner(problem.matrix.dense(x), whiten), whiten.T))
     polyhedron = eqx.tree_at(
         lambda p: (p.row_lower, p.row_upper), problem.unbounded(), (lower, upper)
     )

@@ -27,7 +27,7 @@ def _step(problem: Problem, x: Vector, y: Rows, gradient: Vector) -> quadratic.Q
     lower = jnp.concatenate([problem.lower, problem.row_lower])
     upper = jnp.concatenate([problem.upper, problem.row_upper])
     found = interior_point(
-        QP(hessian, gradient - hessian @ x, problem.matrix, lower, upper), x, convex
+        QP(hessian, gradient - hessian @ x, problem.matrix.dense(x), lower, upper), x, convex
     )
 
     d, before, after = found.x - x, problem.objective(x), problem.objective(found.x)

@@ -17,6 +17,7 @@ from jaxtyping import ArrayLike
 from ..linalg.minres import minres
 from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot, epsilon, largest, norm
 from ..problem.standard_form import Point, Problem
+from ..trees import zeros_for
 from .manifold import Manifold
 from .subproblem import ProxStep, Subproblem, solve_subproblem
 
@@ -76,7 +77,7 @@ def penalty_prox(
         shift, centre = jnp.where(refine, least, following), jnp.where(refine, found.y, 0)
         return _State(found, shift, centre, low, high, done, state.iterations + 1)
 
-    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(system.solve, least, guess))
+    blank = zeros_for(lambda: system.solve(least, guess))
     guess = jnp.where(norm(guess) < tau, guess, 0)
     start = _State(
         blank, least, guess, least, jnp.inf * least, jnp.array(False), jnp.zeros((), int)
@@ -120,7 +121,7 @@ def by_minres(
             return jnp.concatenate([top, weights * jacobian.mv(u[:n]) - shift * u[n:]])
 
         def precondition(u: Vector) -> Vector:
-            return jnp.concatenate([step * u[:n], gram.solve(u[n:] / weights) / weights])
+            return jnp.concatenate([step * u[:n], gram.approximate(u[n:] / weights) / weights])
 
         def inverse(top: Vector, bottom: Rows) -> Vector:
             rhs, limit = jnp.concatenate([top, bottom]), min(5 * (n + weights.size), 10_000)
@@ -147,7 +148,8 @@ def by_subproblem(
         sub = Subproblem(emphasis * point.gradient, t, emphasis * t, softness, weights * centre)
         prox = solve_subproblem(problem, point, sub, weights * guess, rtol=epsilon(t) ** 0.6)
         manifold = Manifold(problem, point, sub, prox)
-        gram, y = manifold.face(manifold.free, prox.active, prox.softness).gram, prox.y / weights
+        gram = manifold.gram(manifold.face(manifold.free, prox.active, prox.softness))
+        y = prox.y / weights
         return Shifted(prox.z, y, dot(y / weights, gram.solve(y / weights)), (sub, prox))
 
     return System(solve, epsilon(step) ** 0.6 * _gram_size(point, weights, step))

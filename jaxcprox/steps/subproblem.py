@@ -18,6 +18,9 @@ from ..linalg.vectors import Count, Flag, Rows, Vector, clip, dot, epsilon, larg
 from ..problem.standard_form import Point, Problem
 from .line_search import concave_maximum
 
+FORCING = 1e-4
+"""The relative residual to which CG solves a Newton system of the dual."""
+
 
 class Subproblem(NamedTuple):
     gradient: Vector
@@ -122,7 +125,7 @@ def solve_subproblem(
         weigh = lambda v: tangent(sub.step * v)
         shift = softness + jnp.where(is_free(dual.slack_argument), slack_step, 0)
         weights = tangent(sub.step) if problem.penalty.separable else weigh
-        dy = jacobian.gram(weights, shift, jnp.ones(y.shape, bool)).solve(dual.ascent)
+        dy = jacobian.gram(weights, shift, jnp.ones(y.shape, bool)).solve(dual.ascent, FORCING)
         pull, slack = jacobian.rmv(dy), limit(dual.slack_argument)
         # Under vmap a finished member runs this too, and must not prolong the search.
         first_slope = jnp.where(running(dual), dot(dy, dual.ascent), 0)

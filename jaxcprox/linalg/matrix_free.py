@@ -1,0 +1,138 @@
+"""A Jacobian known only by its products, with Gram systems solved by preconditioned CG.
+
+The preconditioner is the Gram matrix's band, where that is nearly all of it, as for rows that
+follow a chain or a time line. Otherwise it is an estimate of the diagonal, or the user's own.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ..batching import when
+from ..trees import zeros_for
+from .banded import WIDTH, BandFactors, factorise_band, neighbours, probe_band
+from .cg import preconditioned_cg
+from .jacobian import Factors, Gram, Jacobian, Weights
+from .vectors import Flag, Rows, Vector, epsilon, generic_direction, norm, tiny
+
+_PROBES = 16
+_MAX_ITERATIONS = 500
+_BAND_ERROR = 0.05
+"""The share of a product that may come from outside the band."""
+
+
+class Products(eqx.Module):
+    """What the matrix-free path needs beyond the rows themselves."""
+
+    probes: Float[Array, "probes n"]
+    """Each column is a random unit vector, so ‖probes·a‖ estimates ‖a‖."""
+    preconditioner: Callable[[Rows, Vector, Vector, Rows], Rows] | None
+    """The user's, as a function of the right-hand side, x, W's diagonal and the shift."""
+
+    @classmethod
+    def of(cls, x: Vector, preconditioner: Any) -> "Products":
+        draws = jax.random.normal(jax.random.key(0), (_PROBES, x.size), x.dtype)
+        return cls(draws / jnp.linalg.norm(draws, axis=0), preconditioner)
+
+
+def _weigh(weights: Weights, v: Vector) -> Vector:
+    return weights(v) if callable(weights) else weights * v
+
+
+class _Iterative(Factors):
+    shift: Rows
+    rows: Bool[Array, " m"]
+
+    def solve(self, gram: Gram, rhs: Rows, rtol: float | None) -> Rows:
+        def product(u: Rows) -> Rows:
+            image = gram.mv(_weigh(gram.weights, gram.rmv(u))) + self.shift * u
+            return jnp.where(self.rows, image, 0)
+
+        return preconditioned_cg(
+            product,
+            jnp.where(self.rows, rhs, 0),
+            precondition=gram.approximate,
+            rtol=epsilon(rhs) ** 0.65 if rtol is None else rtol,
+            max_iterations=min(2 * rhs.size + 10, _MAX_ITERATIONS),
+        )
+
+
+class _Banded(_Iterative):
+    scale: Rows
+    """The reciprocal root of the diagonal, and zero on the other rows."""
+    band: BandFactors
+    usable: Flag
+
+    def approximate(self, gram: Gram, rhs: Rows) -> Rows:
+        scaled = self.scale * rhs
+        return self.scale * when(self.usable, lambda: self.band.solve(scaled), scaled)
+
+
+class _Supplied(_Iterative):
+    diagonal: Vector
+    """Of W."""
+
+    def approximate(self, gram: Gram, rhs: Rows) -> Rows:
+        jacobian = gram.jacobian
+        assert isinstance(jacobian, MatrixFreeJacobian) and jacobian.products.preconditioner
+        # A huge shift takes a row out of the user's system.
+        shift = jnp.where(self.rows, self.shift, tiny(rhs) ** -0.5)
+        rhs = jnp.where(self.rows, rhs, 0)
+        found = jacobian.products.preconditioner(rhs, jacobian.x, self.diagonal, shift)
+        return jnp.where(self.rows, found, 0)
+
+
+class MatrixFreeJacobian(Jacobian):
+    x: Vector
+    forward: Callable[[Vector], Rows]
+    backward: Callable[[Rows], tuple[Vector]]
+    products: Products
+
+    @classmethod
+    def of(cls, rows: Callable[[Vector], Rows], x: Vector, products: Products) -> Jacobian:
+        forward = jax.linearize(rows, x)[1]
+        return cls(x, forward, jax.linear_transpose(forward, x), products)
+
+    def mv(self, v: Vector) -> Rows:
+        return self.forward(v)
+
+    def rmv(self, u: Rows) -> Vector:
+        return self.backward(u)[0]
+
+    def row_norms(self, scale: Vector) -> Rows:
+        return jnp.linalg.norm(jax.vmap(self.mv)(scale * self.products.probes), axis=0)
+
+    def factorise(self, weights: Weights, shift: Rows, rows: Bool[Array, " m"]) -> Factors:
+        probes, diagonal = self.products.probes, weights
+        if callable(diagonal):
+            diagonal = jnp.abs(jnp.sum(probes * jax.vmap(diagonal)(probes), axis=0))
+        estimate = self.row_norms(jnp.sqrt(diagonal)) ** 2
+        # Dependent rows leave eigenvalues of the size of the rounding error, of either sign.
+        shift = shift + 4 * WIDTH * epsilon(shift) * estimate + tiny(shift)
+        if self.products.preconditioner is not None:
+            return _Supplied(shift, rows, diagonal)
+
+        # Probing the scaled matrix keeps large rows from swamping small ones.
+        rough = jnp.where(rows, jax.lax.rsqrt(estimate + shift), 0)
+        own = jnp.where(rows, shift * rough**2, 1)
+        product = lambda u: rough * self.mv(_weigh(weights, self.rmv(rough * u))) + own * u
+        band, test = probe_band(product, shift), generic_direction(shift)
+        miss = product(test) - jnp.sum(band * neighbours(test), axis=0)
+        captured = norm(miss) <= _BAND_ERROR * norm(jnp.where(rows, test, 0))
+        captured &= jnp.all(band[WIDTH] > 0)
+
+        fine = jnp.where(captured, jax.lax.rsqrt(band[WIDTH]), 1)
+        coupled = captured & jnp.any(band[:WIDTH] != 0)
+        factorised = lambda: factorise_band(fine * band * neighbours(fine))
+        factors = when(coupled, factorised, zeros_for(factorised))
+        return _Banded(
+            shift, rows, rough * fine, factors, coupled & jnp.isfinite(factors.last[-1, -1])
+        )
+
+    def blank_factors(self, diagonal: bool) -> Factors:
+        shift = zeros_for(lambda: self.mv(self.x))
+        return zeros_for(lambda: self.factorise(self.x, shift, shift > 0))
