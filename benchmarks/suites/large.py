@@ -48,7 +48,9 @@ def build(data: Path, name: str) -> Trial:
         slope = (gradient + pull) / max(1, np.abs(gradient).max())
         residual = np.abs(np.clip(slope, x - upper, x - lower)).max()
         accepted = bool(violation <= judge.FEASIBILITY and residual <= judge.STATIONARITY)
-        return Verdict(accepted=accepted, objective=value, violation=violation, residual=residual)
+        return Verdict(
+            accepted=accepted, objective=float(value), violation=violation, residual=residual
+        )
 
     def trial(_: str) -> Iterator[tuple[Outcome, Verdict]]:
         bounded = np.isfinite(lower).any() or np.isfinite(upper).any()

@@ -1,9 +1,11 @@
 """SQPPG on Wei and Yang's Tables 5.1 to 5.4, and DecompositionPG on Table 6.3 of its paper."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +18,7 @@ from benchmarks.problems import cca, quadratic, stiefel
 from benchmarks.problems.l1_problem import L1Problem
 from benchmarks.records import Outcome, Verdict
 from benchmarks.suites import Case, Trial
+from jaxcprox.solvers import Solver
 
 SOLVERS = ("published",)
 # Each table's rows, the paper's mean steps for them, and its limit on ‖V‖².
@@ -41,8 +44,31 @@ SQP_TABLES = {
         1e-10,
     ),
 }
+FIRST_DIGITS = {1e-5: 4, 1e-10: 6}
 CCA_PERCENT_ZEROS = (99.5, 99.5, 89.75, 99.75, 99.25, 83.13, 99.88, 99.75, 96.13)
 GAP_TOLERANCE = 5e-4
+
+
+class _Count(NamedTuple):
+    method: Any
+    steps: jax.Array
+    stopped: jax.Array
+
+
+class CountedSQPPG(Solver):
+    """SQPPG, with a count of its steps until the paper's test ‖V‖² ≤ `limit` first holds."""
+
+    limit: float
+    method: jcp.SQPPG = eqx.field(default_factory=jcp.SQPPG)
+    default_max_steps = jcp.SQPPG.default_max_steps
+
+    def init(self, problem: Any, previous: Any = None) -> _Count:
+        return _Count(self.method.init(problem), jnp.zeros((), int), jnp.array(False))
+
+    def step(self, problem: Any, iterate: Any, state: _Count) -> Any:
+        step = self.method.step(problem, iterate, state.method)
+        stopped = state.stopped | (step.state.stationarity <= self.limit)
+        return step._replace(state=_Count(step.state, state.steps + ~stopped, stopped))
 
 
 def _measures(problem: L1Problem, sol: jcp.Solution) -> tuple[np.ndarray, ...]:
@@ -62,9 +88,10 @@ def build(
     row: tuple[Any, ...],
     solver: Any,
     limits: tuple[float, float],
+    first_digit: int,
 ) -> Trial:
     """`limits` are on the 2-norms of the prox residual and of the rows' residuals."""
-    problem = generator(*row)
+    problem, counted = generator(*row), []
 
     def check(sol: jcp.Solution) -> Verdict:
         x, value, pull, rows = _measures(problem, sol)
@@ -72,8 +99,12 @@ def build(
         residual = np.linalg.norm(np.clip(x, pull - weight, pull + weight))
         objective = float(value[0] + weight * np.abs(x).sum())
         gap = known and (objective - known) / abs(known)
+        accepted = residual <= limits[0] and np.linalg.norm(rows) <= limits[1]
+        if isinstance(solver, CountedSQPPG):
+            counted.append(int(sol.memory.state.steps))
+            accepted &= sol.memory.state.stopped & (not known or abs(gap) <= GAP_TOLERANCE)
         return Verdict(
-            accepted=bool(residual <= limits[0] and np.linalg.norm(rows) <= limits[1]),
+            accepted=bool(accepted),
             objective=objective,
             violation=np.linalg.norm(rows),
             residual=residual,
@@ -83,8 +114,8 @@ def build(
         )
 
     def trial(_: str) -> Iterator[tuple[Outcome, Verdict]]:
-        yield climb(
-            10.0 ** -np.arange(3 if isinstance(solver, jcp.SQPPG) else 8, 11),
+        outcome, verdict = climb(
+            10.0 ** -np.arange(first_digit, 11),
             check,
             problem.fn,
             problem.x0,
@@ -94,6 +125,7 @@ def build(
             inequality=problem.inequality,
             solver=solver,
         )
+        yield (replace(outcome, steps=counted[-1]) if counted else outcome), verdict
 
     return trial
 
@@ -102,12 +134,13 @@ def cases(options: Options) -> dict[str, Case]:
     found, chosen = {}, slice(1 if options.quick else None)
     for generator, (rows, counts, limit) in SQP_TABLES.items():
         for row, count in list(zip(rows, counts, strict=True))[chosen]:
-            trial = partial(build, generator, row, jcp.SQPPG(), (limit**0.5, limit**0.5))
+            settings = CountedSQPPG(limit), (limit**0.5, limit**0.5), FIRST_DIGITS[limit]
+            trial = partial(build, generator, row, *settings)
             found[f"{generator.__name__}{row}; paper: {count} steps"] = Case(
                 generator.__name__, trial
             )
-    decomposition = jcp.DecompositionPG(initial_step=1e-3)
+    decomposition = jcp.DecompositionPG(initial_step=1e-3, max_step=1e8)
     for row, zeros in list(zip(cca.CCA_ROWS, CCA_PERCENT_ZEROS, strict=True))[chosen]:
-        trial = partial(build, cca.rank_one_cca, row, decomposition, (1e-4, 1e-6))
+        trial = partial(build, cca.rank_one_cca, row, decomposition, (1e-4, 1e-6), 8)
         found[f"rank_one_cca{row}; paper: {zeros}% zeros"] = Case("rank_one_cca", trial)
     return found

@@ -12,13 +12,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .vectors import Rows
+from ..batching import anywhere, when
+from .vectors import Count, Flag, Rows, epsilon, generic_direction, norm
 
 WIDTH = 8
 """The number of diagonals on each side, which is also the size of a block."""
 _RUN = 8
-_LAST_BLOCKS = 24
+_LAST_BLOCKS = 40
 """So few blocks are factorised as one matrix."""
+_BAND_ERROR = 0.05
+"""The share of a product that may come from outside the band."""
 
 Band = Float[Array, "diagonals m"]
 """Entry [WIDTH + d, i] is the matrix's entry [i, i + d]."""
@@ -31,14 +34,46 @@ def neighbours(v: Rows) -> Band:
     return jnp.stack([padded[d : d + v.size] for d in range(2 * WIDTH + 1)])
 
 
-def probe_band(product: Callable[[Rows], Rows], like: Rows) -> Band:
-    """The band, exactly if nothing lies outside it. Entries that do are added to some within."""
-    count, place = 2 * WIDTH + 1, jnp.arange(like.size)
-    colours = jnp.arange(count)[:, None]
-    images = jax.vmap(product)((place % count == colours).astype(like.dtype))
-    column = place + colours - WIDTH
-    band = jnp.take_along_axis(images, column % count, axis=0, mode="promise_in_bounds")
-    return jnp.where((column >= 0) & (column < like.size), band, 0)
+class Probed(NamedTuple):
+    diagonal: Rows
+    band: Band
+    """Scaled to a unit diagonal."""
+    captured: Flag
+    """Whether the band is nearly all of the matrix. If not, nothing here is to be trusted."""
+    coupled: Flag
+    """Whether there is more than the diagonal."""
+
+
+def probe_band(product: Callable[[Rows], Rows], like: Rows) -> Probed:
+    """The band, from one product for each diagonal. Two products reveal a diagonal matrix."""
+    count, place, test = 2 * WIDTH + 1, jnp.arange(like.size), generic_direction(like)
+
+    def is_diagonal(images: Array) -> Flag:
+        sums = images[1]
+        return jnp.all(jnp.abs(images[0] - sums * test) <= epsilon(like) ** 0.5 * sums)
+
+    def probe(state: tuple[Count, Array]) -> tuple[Count, Array]:
+        k, images = state
+        v = jnp.where(k == 0, test, ((k == 1) | (place % count == k - 2)).astype(like.dtype))
+        return k + 1, images.at[k].set(product(v))
+
+    def unfinished(state: tuple[Count, Array]) -> Flag:
+        k, images = state
+        return (k < count + 2) & ((k != 2) | anywhere(~is_diagonal(images)))
+
+    start = jnp.zeros((), int), jnp.zeros((count + 2, like.size), like.dtype)
+    images = jax.lax.while_loop(unfinished, probe, start)[1]
+
+    def banded() -> Probed:
+        column = place + jnp.arange(count)[:, None] - WIDTH
+        band = jnp.take_along_axis(images, 2 + column % count, axis=0, mode="promise_in_bounds")
+        miss, scale = images[0] - jnp.sum(band * neighbours(test), 0), jax.lax.rsqrt(band[WIDTH])
+        captured = norm(miss / band[WIDTH]) <= _BAND_ERROR * norm(test)
+        captured &= jnp.all(band[WIDTH] > 0)
+        return Probed(band[WIDTH], scale * band * neighbours(scale), captured, jnp.array(True))
+
+    plain = Probed(images[1], jnp.zeros_like(images[2:]), jnp.array(True), jnp.array(False))
+    return when(~is_diagonal(images), banded, plain)
 
 
 class _Level(NamedTuple):
@@ -89,13 +124,15 @@ def _inverse_factor(own: Blocks, before: Blocks) -> Array:
     return jax.lax.linalg.triangular_solve(factor, identity, left_side=True, lower=True)
 
 
-def factorise_band(band: Band) -> BandFactors:
+def factorise_band(band: Band, jitter: float) -> BandFactors:
+    """The factors of the band, with `jitter` added to its diagonal."""
     spare = -band.shape[1] % WIDTH
     padding = np.zeros((len(band), spare), band.dtype)
     padding[WIDTH] = 1
     rows = jnp.concatenate([band, padding], axis=1).T.reshape(-1, WIDTH, len(band))
     i, j = np.indices((WIDTH, WIDTH))
     own, before = rows[:, i, WIDTH + j - i], jnp.where(j >= i, rows[:, i, j - i], 0)
+    own += jitter * jnp.eye(WIDTH, dtype=band.dtype)
 
     levels = []
     while len(own) > _LAST_BLOCKS:

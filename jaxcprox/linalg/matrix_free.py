@@ -12,17 +12,15 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..batching import when
+from ..batching import anywhere, when
 from ..trees import zeros_for
-from .banded import WIDTH, BandFactors, factorise_band, neighbours, probe_band
+from .banded import WIDTH, BandFactors, factorise_band, probe_band
 from .cg import preconditioned_cg
 from .jacobian import Factors, Gram, Jacobian, Weights
-from .vectors import Flag, Rows, Vector, epsilon, generic_direction, norm, tiny
+from .vectors import Flag, Rows, Vector, epsilon, tiny
 
 _PROBES = 16
 _MAX_ITERATIONS = 500
-_BAND_ERROR = 0.05
-"""The share of a product that may come from outside the band."""
 
 
 class Products(eqx.Module):
@@ -103,35 +101,41 @@ class MatrixFreeJacobian(Jacobian):
     def rmv(self, u: Rows) -> Vector:
         return self.backward(u)[0]
 
+    def _over_probes(self, term: Callable[[Vector], Array]) -> Array:
+        """A sum, taken one probe at a time to keep memory at that of one product."""
+        probes = self.products.probes
+        add = lambda total, probe: (total + term(probe), None)
+        return jax.lax.scan(add, zeros_for(lambda: term(probes[0])), probes)[0]
+
     def row_norms(self, scale: Vector) -> Rows:
-        return jnp.linalg.norm(jax.vmap(self.mv)(scale * self.products.probes), axis=0)
+        return jnp.sqrt(self._over_probes(lambda probe: self.mv(scale * probe) ** 2))
+
+    def _diagonal(self, weights: Weights) -> Vector:
+        if not callable(weights):
+            return weights
+        return jnp.abs(self._over_probes(lambda probe: probe * weights(probe)))
 
     def factorise(self, weights: Weights, shift: Rows, rows: Bool[Array, " m"]) -> Factors:
-        probes, diagonal = self.products.probes, weights
-        if callable(diagonal):
-            diagonal = jnp.abs(jnp.sum(probes * jax.vmap(diagonal)(probes), axis=0))
-        estimate = self.row_norms(jnp.sqrt(diagonal)) ** 2
         # Dependent rows leave eigenvalues of the size of the rounding error, of either sign.
-        shift = shift + 4 * WIDTH * epsilon(shift) * estimate + tiny(shift)
+        jitter, shift = 4 * WIDTH * epsilon(shift), shift + tiny(shift)
+        estimate = lambda: self.row_norms(jnp.sqrt(self._diagonal(weights))) ** 2 + shift
         if self.products.preconditioner is not None:
-            return _Supplied(shift, rows, diagonal)
+            return _Supplied(shift + jitter * estimate(), rows, self._diagonal(weights))
 
-        # Probing the scaled matrix keeps large rows from swamping small ones.
-        rough = jnp.where(rows, jax.lax.rsqrt(estimate + shift), 0)
-        own = jnp.where(rows, shift * rough**2, 1)
-        product = lambda u: rough * self.mv(_weigh(weights, self.rmv(rough * u))) + own * u
-        band, test = probe_band(product, shift), generic_direction(shift)
-        miss = product(test) - jnp.sum(band * neighbours(test), axis=0)
-        captured = norm(miss) <= _BAND_ERROR * norm(jnp.where(rows, test, 0))
-        captured &= jnp.all(band[WIDTH] > 0)
+        def product(u: Rows) -> Rows:
+            image = self.mv(_weigh(weights, self.rmv(jnp.where(rows, u, 0)))) + shift * u
+            return jnp.where(rows, image, u)
 
-        fine = jnp.where(captured, jax.lax.rsqrt(band[WIDTH]), 1)
-        coupled = captured & jnp.any(band[:WIDTH] != 0)
-        factorised = lambda: factorise_band(fine * band * neighbours(fine))
-        factors = when(coupled, factorised, zeros_for(factorised))
-        return _Banded(
-            shift, rows, rough * fine, factors, coupled & jnp.isfinite(factors.last[-1, -1])
+        probed = probe_band(product, shift)
+        diagonal = when(~probed.captured, estimate, probed.diagonal)
+        wanted, factorised = (
+            probed.captured & probed.coupled,
+            lambda: factorise_band(probed.band, jitter),
         )
+        band = jax.lax.cond(anywhere(wanted), factorised, lambda: zeros_for(factorised))
+        scale = jnp.where(rows, jax.lax.rsqrt(diagonal), 0)
+        usable = wanted & jnp.isfinite(band.last[-1, -1])
+        return _Banded(shift + jitter * diagonal, rows, scale, band, usable)
 
     def blank_factors(self, diagonal: bool) -> Factors:
         shift = zeros_for(lambda: self.mv(self.x))

@@ -94,6 +94,8 @@ def _iterative(system: Saddle) -> _Scaled:
         return _balanced(scale, jnp.where(sizes > eps * jnp.max(sizes), sizes, 0)), None
 
     signs = jax.random.rademacher(jax.random.key(0), (3, 6, n + system.rows.size), like.dtype)
+    # A's own diagonal is the best scale for x, wherever it is not far below B's entries.
+    signs = signs.at[..., n:].multiply(eps**0.25)
     scale, _ = jax.lax.scan(balance, _first_scale(system), signs)
     row_scale = jnp.where(scale[n:] > 0, scale[n:], 1)
     weigh = lambda v: system.tangent(scale[:n] ** 2 * system.tangent(v))

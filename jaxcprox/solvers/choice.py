@@ -1,14 +1,17 @@
-"""What `solver=None` means. `docs/tmap.md` gives the reason."""
+"""What `solver=None` means. `docs/problems.md` gives the rule and its reasons."""
 
 from ..problem.standard_form import Problem
 from .base import Solver
 from .prox_newton import ProxNewton
 from .tmap import TMAP
 
+_MANY_BOUNDS = 1000
+
 
 def choose(problem: Problem, requested: Solver | None) -> Solver:
     if requested is None:
-        fits = problem.model is not None and TMAP().objection(problem) is None
+        box = problem.bounded and problem.penalty.absent and problem.lower.size >= _MANY_BOUNDS
+        fits = (box or problem.model is not None) and TMAP().objection(problem) is None
         return TMAP() if fits else ProxNewton()
     if objection := requested.objection(problem):
         raise ValueError(

@@ -16,15 +16,15 @@ from ..batching import when
 from ..linalg.vectors import Count, Flag, Scalar, Vector, dot, epsilon, largest, norm, ratio
 from ..problem.standard_form import Point, Problem
 from ..steps.curvature import curvature
-from ..steps.face import face_step, local_stationarity
+from ..steps.face import face_gradient, face_step
 from ..steps.line_search import backtrack
 from ..steps.projection import (
     Projection,
     active_rows,
     farkas_weights,
     infeasibility,
+    is_inside,
     project,
-    slack_allowed,
 )
 from ..steps.sizes import next_radius
 from ..trees import select
@@ -40,6 +40,8 @@ class _State(NamedTuple):
     """θ."""
     on_face: Flag
     """Whether the last step was in phase two."""
+    opened: Flag
+    """Whether it was the gradient step that opens that phase."""
     values: Float[Array, " memory"]
     radius: Scalar
     previous: Vector
@@ -82,33 +84,41 @@ class PASA(Solver):
         step = previous.step.astype(x.dtype) if isinstance(previous, _State) else x[0]
         values = jnp.full(self.search_memory, -jnp.inf, x.dtype)
         uses, threshold = jnp.zeros((), int), x[0] + self.threshold
-        return _State(step, uses, threshold, step > 0, values, x[0] + 1, jnp.nan * x, x)
+        return _State(
+            step, uses, threshold, step > 0, jnp.array(False), values, x[0] + 1, jnp.nan * x, x
+        )
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         point, state = iterate.point, self._with_step_length(iterate.point, state)
         outside = infeasibility(problem, point, point.constraints)
-        feasible = outside <= 10 * slack_allowed(outside)
+        feasible = is_inside(outside)
 
         # (2.2). From outside, this is the projection of x itself.
         gradient, y = jnp.where(feasible, point.gradient, 0), jnp.where(feasible, iterate.y, 0)
         found = project(problem, point, gradient, state.step, y, iterate.live)
         whole = norm(found.x - point.x) / state.step
-        local = local_stationarity(problem, point, found.y)
+        along_face = face_gradient(problem, point, found.y)
+        local = norm(along_face)
 
         # Algorithm 2.3.
         decided = ~state.on_face & ~self._is_undecided(problem, point, found, state.step, whole)
         shrink = feasible & decided & (local < state.threshold * whole)
         threshold = state.threshold * jnp.where(shrink, self.threshold_shrink, 1)
-        # After a step of phase two that got nowhere, the face is as solved as rounding allows.
-        on_face = (local >= threshold * whole) & ~(state.on_face & (iterate.idle > 0))
-        state = state._replace(threshold=threshold, on_face=on_face & feasible)
+        # After a Newton step that got nowhere, the face is as solved as rounding allows.
+        solved = state.on_face & ~state.opened & (iterate.idle > 0)
+        on_face = feasible & (local >= threshold * whole) & ~solved
+        state = state._replace(
+            threshold=threshold, on_face=on_face, opened=on_face & ~state.on_face
+        )
 
-        empty = found.error > 10 * slack_allowed(outside)
+        empty = ~is_inside(found.error)
         y = jnp.where(empty, farkas_weights(problem, point, found.x), 0)
         entered = Proposal(found.x, y, state, found.error < 0.9 * outside, counted())
         first, second = (iterate.live & feasible & phase for phase in (~on_face, on_face))
         phase_one = lambda: self._phase_one(problem, iterate._replace(live=first), state, found)
-        phase_two = lambda: self._phase_two(problem, iterate._replace(live=second), state, found)
+        phase_two = lambda: self._phase_two(
+            problem, iterate._replace(live=second), state, found, along_face
+        )
         step = when(second, phase_two, when(first, phase_one, entered))
         iterations = step.work.subproblem_iterations + found.iterations
         return step._replace(work=step.work._replace(subproblem_iterations=iterations))
@@ -155,7 +165,7 @@ class PASA(Solver):
             accepted = value <= reference + self.sufficient_decrease * length * slope + noise
             return value, accepted, jnp.full_like(length, self.step_shrink)
 
-        usable = found.error <= 10 * slack_allowed(noise)
+        usable = is_inside(found.error)
         limit = iterate.budget(jnp.where(usable, 60, 0))
         search = backtrack(attempt, reference, jnp.ones_like(noise), max_trials=limit)
         state = state._replace(
@@ -168,7 +178,7 @@ class PASA(Solver):
         return Proposal(x, found.y, state, progressed, counted(search.trials))
 
     def _phase_two(
-        self, problem: Problem, iterate: Iterate, state: _State, found: Projection
+        self, problem: Problem, iterate: Iterate, state: _State, found: Projection, gradient: Vector
     ) -> Proposal:
         point, n, noise = iterate.point, iterate.point.x.size, _noise(problem, iterate.point, found)
         hessian = curvature(
@@ -184,6 +194,8 @@ class PASA(Solver):
             found.y,
             hessian,
             step=state.step,
+            gradient=gradient,
+            opening=state.opened,
             radius=state.radius,
             rtol=epsilon(noise) ** 0.5 if dense else forcing,
             max_cg_iterations=iterate.budget(jnp.minimum(3 * n + 5, self.max_cg_iterations)),
@@ -196,7 +208,7 @@ class PASA(Solver):
             state.radius, length=step.length, taken=step.taken, binding=step.at_radius, growth=3.0
         )
         # A search that a new constraint cut short says nothing against the radius.
-        radius = select(step.blocked & (step.taken < 1), state.radius, radius)
+        radius = select(state.opened | (step.blocked & (step.taken < 1)), state.radius, radius)
         # Phase two is monotone, so phase one may not climb back above where it ends.
         state = state._replace(radius=radius, values=jnp.full_like(state.values, -jnp.inf))
         products, cg = n if dense else step.cg_iterations, step.cg_iterations

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 
 from ..problem.standard_form import Problem
-from ..steps.projection import farkas_weights, infeasibility, project, slack_allowed
+from ..steps.projection import farkas_weights, infeasibility, is_inside, project
 from .base import Iterate, Proposal, Solver, counted
 
 
@@ -18,9 +18,9 @@ class Projector(Solver):
         point, one = iterate.point, jnp.ones_like(iterate.error)
         outside = infeasibility(problem, point, point.constraints)
         # After a projection that left rows violated, seek the least violation alone.
-        again = (iterate.idle > 0) & (outside > 10 * slack_allowed(one))
+        again = (iterate.idle > 0) & ~is_inside(outside)
         gradient, y = jnp.where(again, 0, point.gradient), jnp.where(again, 0, iterate.y)
         found = project(problem, point, gradient, one, y, iterate.live)
-        empty = found.error > 10 * slack_allowed(one)
+        empty = ~is_inside(found.error)
         y = jnp.where(empty, farkas_weights(problem, point, found.x), found.y)
         return Proposal(found.x, y, None, jnp.array(False), counted(0, 0, 0, found.iterations))

@@ -44,6 +44,8 @@ class _State(NamedTuple):
     pairs: Pairs
     previous: _Previous
     scaling: Scaling
+    stationarity: Scalar
+    """‖V‖², the paper's own measure."""
 
 
 class SQPPG(Solver):
@@ -92,6 +94,7 @@ class SQPPG(Solver):
             pairs=Pairs.empty(self.memory, x)._replace(scale=scale),
             previous=_Previous(x, scaling.rows, x),
             scaling=scaling,
+            stationarity=x[0],
         )
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
@@ -132,7 +135,8 @@ class SQPPG(Solver):
         progressed &= found.solved | (jnp.abs(search.trial - here) > 1e-6 * jnp.abs(here))
 
         merits = jnp.append(state.merits, here)[1:]
-        state = _State(penalty, merits, pairs, _Previous(point.x, y, slope(y)), scaling)
+        previous = _Previous(point.x, y, slope(y))
+        state = _State(penalty, merits, pairs, previous, scaling, dot(direction, direction))
         blocked = ~progressed & is_violated(problem, point)
         y = jnp.where(blocked, certificate(problem, point, w), y)
         work = counted(search.trials, search.trials, 0, found.iterations, found.cg_iterations)

@@ -14,6 +14,7 @@ from .cells import Cells
 
 _GRAM_BLOCK = 2**15
 """The entries of the data that one pass weights, so that a batch holds no copies of all of it."""
+_LEAST_COLUMNS = 16
 
 
 class Direction(NamedTuple):
@@ -62,18 +63,19 @@ def weighted_gram(
 ) -> Array:
     """CᵀWC, with the columns taken about their weighted means if `centred`."""
     m, k = columns.shape
-    mean = ratio(weights @ columns, jnp.sum(weights)) if centred else 0
-    gram = lambda part, w: ((part - mean) * w[:, None]).T @ (part - mean)
-    rows = max(k, _GRAM_BLOCK // k)
-    if m <= rows:
-        return gram(columns, weights)
+    # The plain means, which a batch shares, take out most of what would cancel.
+    columns = columns - jnp.mean(columns, axis=0) if centred else columns
+    width = min(k, max(_GRAM_BLOCK // m, _LEAST_COLUMNS))
 
-    def add(block: Count, total: Array) -> Array:
-        start = jnp.minimum(block * rows, m - rows)
-        part, w = (jax.lax.dynamic_slice_in_dim(v, start, rows) for v in (columns, weights))
-        return total + gram(part, jnp.where(start + jnp.arange(rows) < block * rows, 0, w))
+    # The blocks are of columns: cutting the rows would gather data that is sharded by them.
+    def add(block: Count, gram: Array) -> Array:
+        start = jnp.minimum(block * width, k - width)
+        rows = (jax.lax.dynamic_slice_in_dim(columns, start, width, 1).T * weights) @ columns
+        return jax.lax.dynamic_update_slice_in_dim(gram, rows, start, 0)
 
-    return jax.lax.fori_loop(0, math.ceil(m / rows), add, jnp.zeros((k, k), columns.dtype))
+    gram = jax.lax.fori_loop(0, math.ceil(k / width), add, jnp.zeros((k, k), columns.dtype))
+    sums = weights @ columns
+    return gram - ratio(jnp.outer(sums, sums), jnp.sum(weights)) if centred else gram
 
 
 class _Round(NamedTuple):

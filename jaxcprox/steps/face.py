@@ -65,13 +65,13 @@ def _held(v: Array, lower: Array, upper: Array, within: Array) -> tuple[Array, A
     return jnp.where(at_upper, upper, lower), jnp.where(at_lower, lower, upper)
 
 
-def local_stationarity(problem: Problem, point: Point, y: Rows) -> Scalar:
-    """e(x), the length of the gradient's projection (2.1) on the face."""
+def face_gradient(problem: Problem, point: Point, y: Rows) -> Vector:
+    """The gradient's projection (2.1) on the face. Its length is e(x)."""
     manifold = _manifold(problem, point, jnp.ones_like(point.x), y)
     if problem.num_rows:
         face = manifold.face(manifold.free, manifold.prox.active, manifold.prox.softness)
         y = manifold.multipliers(face, jnp.zeros_like(point.x))
-    return norm(jnp.where(manifold.free, point.gradient + point.jacobian.rmv(y), 0))
+    return jnp.where(manifold.free, point.gradient + point.jacobian.rmv(y), 0)
 
 
 def face_step(
@@ -81,6 +81,8 @@ def face_step(
     hessian: Curvature,
     *,
     step: Scalar,
+    gradient: Vector,
+    opening: Flag,
     radius: Scalar,
     rtol: ArrayLike,
     max_cg_iterations: ArrayLike,
@@ -92,7 +94,8 @@ def face_step(
     """Newton-CG on the face, and a monotone search along its projection onto that face.
 
     So f falls (F1), no constraint is released (F2), and a step that meets no new constraint is
-    an Armijo step of Newton's method (F3). `step` is a gradient step length, which sets scales.
+    an Armijo step of Newton's method (F3). The `opening` step of the phase follows the face's
+    `gradient` instead, from the length `step` (F4).
     """
     x, eps = point.x, epsilon(step)
     stiffness = diagonal(hessian, x)
@@ -105,10 +108,11 @@ def face_step(
         jnp.zeros_like(x),
         radius=radius,
         rtol=rtol,
-        max_iterations=max_cg_iterations,
+        max_iterations=jnp.where(opening, 0, max_cg_iterations),
         max_rounds=1 if hessian.matrix is None else 10,
     )
-    p, (active, limit) = manifold.tangent(newton.shift), active_rows(problem, point)
+    p = jnp.where(opening, -step * gradient, manifold.tangent(newton.shift))
+    active, limit = active_rows(problem, point)
     c, change = point.constraints, point.jacobian.mv(p)
     row_reach = reach_of(c, change, clip(c + change, problem.row_lower, problem.row_upper), ~active)
     reach = reach_of(x, p, problem.confine(x + p), manifold.free)
@@ -136,10 +140,12 @@ def face_step(
         decrease = point.objective - problem.objective(found.x)
         accepted = decrease >= sufficient_decrease * jnp.abs(slope) - noise
         accepted &= found.error <= slack_allowed(x)
-        # The search does not step over the first new constraint.
+        # Newton's search does not step over the first new constraint.
         shorter = jnp.where(last.trials >= 3, 0, step_shrink * length)
         shorter = jnp.where(
-            length > first_block, jnp.maximum(shorter, first_block), step_shrink * length
+            (length > first_block) & ~opening,
+            jnp.maximum(shorter, first_block),
+            step_shrink * length,
         )
         trial = _Trial(found.x, decrease, last.trials + 1, last.iterations + found.iterations)
         return trial, accepted, ratio(shorter, length)

@@ -32,6 +32,11 @@ def slack_allowed(like: Array) -> float:
     return epsilon(like) ** 0.7
 
 
+def is_inside(error: Scalar) -> Flag:
+    """Whether an `infeasibility` is no more than a projection leaves."""
+    return error <= 10 * slack_allowed(error)
+
+
 def infeasibility(problem: Problem, point: Point, c: Rows) -> Scalar:
     return largest(ratio(problem.violation(c), point.row_scale))
 
