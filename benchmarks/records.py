@@ -30,6 +30,7 @@ class Outcome:
     members: int | None = None
     shared_bytes: int | None = None
     temp_bytes: int | None = None
+    peak_bytes: int | None = None
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,6 +1,5 @@
 """Time one solver on ℓ1 regression, at the loosest tolerance that reaches the common residual."""
 
-import multiprocessing
 import warnings
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcprox as jcp
+from benchmarks.isolation import in_child
 from benchmarks.options import Options
 from benchmarks.problems import regression
 from benchmarks.problems.regression import Regression
@@ -59,27 +59,13 @@ def run_ours(problem: Regression, weights: np.ndarray, driver: Driver) -> Result
     return outcome, problem.check(weights, sol.x)
 
 
-def _in_child(call: Callable[[], np.ndarray], cap: float) -> tuple[np.ndarray, float] | None:
-    """`timed(call)`, or None at the cap. Compiled loops cannot be interrupted in this process."""
-    context = multiprocessing.get_context("fork")
-    receiver, sender = context.Pipe(duplex=False)
-    child = context.Process(target=lambda: sender.send(timed(call)))
-    child.start()
-    sender.close()
-    try:
-        return receiver.recv() if receiver.poll(cap) else None
-    finally:
-        child.kill()
-        child.join()
-
-
 def run_peer(problem: Regression, weights: np.ndarray, peer: Peer, cap: float) -> Result:
     """A peer that never reaches the residual is timed on its last try, as a lower bound."""
     compile_time = first_call_cost(partial(peer.fit, weights[len(weights) // 2 :][:1], 1e-4))
     said = partial(Outcome, compile_time=compile_time)
     for tol in peer.tolerances:
         call = partial(peer.fit, weights, tol)
-        found = _in_child(call, cap) if peer.forks else timed(call)
+        found = in_child(partial(timed, call), cap, fork=True) if peer.forks else timed(call)
         if found is None:
             return said(status=f"capped, tol {tol:g}", capped=True, solve_time=cap), Verdict()
         verdict, seconds = problem.check(weights, found[0]), found[1]

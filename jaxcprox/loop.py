@@ -112,6 +112,7 @@ def run(
     upper = jnp.concatenate([problem.upper, problem.row_upper])
     empty = jnp.any((lower > upper) | (lower == jnp.inf) | (upper == -jnp.inf))
     valid = ~jnp.any(jnp.isnan(lower) | jnp.isnan(upper)) & problem.penalty.is_valid()
+    valid &= (tol > 0) & (tol < 1)
 
     def advance(carry: _Carry) -> _Carry:
         proposal, first = carry.proposal, carry.points == carry.retreats

@@ -29,9 +29,14 @@ def frozen(tree: T) -> T:
 
 
 def concrete(value: Any) -> np.ndarray | None:
-    """The value as a NumPy array, or None if it is being traced."""
-    if any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(value)):  # pyright: ignore[reportAttributeAccessIssue]
-        return None
+    """The value as a NumPy array, or None if it is being traced or lies on other hosts."""
+    for leaf in jax.tree.leaves(value):
+        if isinstance(leaf, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+            return None
+        if isinstance(leaf, jax.Array) and not (
+            leaf.is_fully_addressable or leaf.is_fully_replicated
+        ):
+            return None
     return np.asarray(value)
 
 

@@ -1,6 +1,7 @@
 """Checks that share no code with the solver's own."""
 
 import jax
+import jax.extend.core
 import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
@@ -56,6 +57,13 @@ def central_difference(fn, at, direction, step=1e-4):
 def random_like(tree, seed):
     rng = np.random.default_rng(seed)
     return jax.tree.map(lambda leaf: jnp.asarray(rng.standard_normal(np.shape(leaf))), tree)
+
+
+def shapes_in(jaxpr):
+    for equation in jaxpr.eqns:
+        yield from (getattr(v.aval, "shape", ()) for v in equation.outvars)
+    for inner in jax.extend.core.subjaxprs(jaxpr):
+        yield from shapes_in(inner)
 
 
 def distance(x, target):

@@ -8,7 +8,7 @@ import jaxcprox as jcp
 from jaxcprox import Status
 
 from . import models
-from .checks import assert_close, distance
+from .checks import assert_close, distance, shapes_in
 
 
 def test_batched_equals_looped():
@@ -58,13 +58,6 @@ def test_nested_batches():
     targets, weights = np.array([3.0, -0.5]), np.array([0.25, 1, 4])
     grid = jax.vmap(jax.vmap(solve, (None, 0)), (0, None))(targets, weights)
     assert_close(grid, [2.75, 2, 0, -0.25, 0, 0])
-
-
-def shapes_in(jaxpr):
-    for equation in jaxpr.eqns:
-        yield from (getattr(v.aval, "shape", ()) for v in equation.outvars)
-    for inner in jax.extend.core.subjaxprs(jaxpr):
-        yield from shapes_in(inner)
 
 
 def test_shared_data_is_not_copied_for_each_member():

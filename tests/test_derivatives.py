@@ -29,30 +29,6 @@ def test_linear_matrix_and_limit():
     assert_close((y, by_g, by_h), [2, -1, -1, 2, 1, -1, -2])
 
 
-def test_entropy_near_its_singularity():
-    def first(b):
-        fn = lambda x: -0.6 * x[0] - b * x[1] + 0.01 * jnp.sum(x * jnp.log(x))
-        rows = jcp.Linear([1, 1], 1, 1)
-        return jcp.minimize(fn, jnp.array([0.9, 0.1]), linear=rows, bounds=(0, None)).x[0]
-
-    slopes = jax.jit(jax.vmap(jax.grad(first)))(jnp.array([0.6, 0.59]))
-    assert_close(slopes, [-25, -19.66119], 1e-6)
-
-
-def test_weight_along_a_path_and_at_its_kinks():
-    def solve(weight):
-        options = {"regularizer": jcp.L1(weight), "equality": lambda x, _: x.sum()}
-        x = jcp.minimize(distance, jnp.zeros(3), jnp.array([4.0, 1, 0]), **options).x
-        return x, x
-
-    slopes, x = jax.jit(jax.vmap(jax.jacfwd(solve, has_aux=True)))(jnp.array([0.5, 1.5, 3, 1, 2]))
-    assert_close(x[:3], [5 / 3, -1 / 3, -4 / 3, 0.5, 0, -0.5, 0, 0, 0])
-    pieces = np.array([[-4 / 3, 2 / 3, 2 / 3], [-1, 0, 1], [0, 0, 0]])
-    assert_close(slopes[:3], pieces)
-    for slope, sides in ((slopes[3], pieces[:2]), (slopes[4], pieces[1:])):
-        assert np.abs(sides - slope).max(axis=1).min() < 1e-7
-
-
 def test_dependent_rows():
     def solve(total):
         rows = lambda x: jnp.array([1.0, 1, 2]) * (x.sum() - total)

@@ -23,6 +23,16 @@ def test_quickstart(tmp_path, capsys):
     assert_close(np.sum(u @ cov.left * u, axis=1), np.ones(len(u)))
 
 
+def test_quickstart_in_float32():
+    with jax.enable_x64(False):
+        cov, weights = quickstart.digit_covariances(), np.float32(quickstart.WEIGHTS)
+        sol = jax.device_get(quickstart.sweep(weights, cov))
+    assert sol.success.all() and sol.objective.dtype == np.float32
+    u, v, (left, _, cross) = sol.x["left"], sol.x["right"], jax.device_get(cov)
+    pull = v @ cross.T - 2 * sol.multipliers.inequality[:, :1] * (u @ left)
+    assert_close(np.clip(pull + u, -weights[:, None], weights[:, None]), pull, 1e-4)
+
+
 def test_network_loss_falls():
     with jax.enable_x64(False), jax.numpy_dtype_promotion("standard"):
         losses = sparse_layer.train(steps=60)

@@ -17,7 +17,7 @@ def balls(x, p):
     return p["units"] * (jnp.sum((x - p["centres"]) ** 2, axis=1) - p["radii"])
 
 
-def planted(seed, n, *, regularized, curved, decades=0):
+def planted(seed, n, *, regularized, curved, rows=True, decades=0):
     """The answer, the data and the keywords. A third of the active multipliers are zero."""
     rng = np.random.default_rng(seed)
     sometimes = lambda size: rng.uniform(0.2, 2, size) * (rng.random(size) < 2 / 3)
@@ -29,7 +29,7 @@ def planted(seed, n, *, regularized, curved, decades=0):
 
     matrix = rng.standard_normal((6, n))
     matrix[1] = 2 * matrix[0]
-    pull += (np.array([1, 0, 1, -1, 0, 0]) * sometimes(6)) @ matrix
+    pull += rows * (np.array([1, 0, 1, -1, 0, 0]) * sometimes(6)) @ matrix
     row_units = units(6)
     lower = row_units * (matrix @ x - [0, 0, np.inf, 0, 1, np.inf])
     upper = row_units * (matrix @ x + [0, 0, 0, 1, 1, np.inf])
@@ -46,7 +46,7 @@ def planted(seed, n, *, regularized, curved, decades=0):
     keywords = {
         "regularizer": jcp.L1(0.5 * unit) if regularized else None,
         "inequality": balls if curved else None,
-        "linear": jcp.Linear(row_units[:, None] * matrix, lower, upper),
+        "linear": jcp.Linear(row_units[:, None] * matrix, lower, upper) if rows else None,
         "bounds": (-1, 1),
     }
     return x, data, keywords

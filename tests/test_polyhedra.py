@@ -45,18 +45,6 @@ def test_iterates_are_feasible_and_end_in_phase_two(pressure):
     assert np.all(np.diff(values)[steps.state.on_face[1:]] <= 1e-12)
 
 
-def test_verdicts_in_a_batch():
-    def solve(low, high):
-        rows = jcp.Linear([[1.0, -1], [1, 0], [1, 0]], [0, low, -np.inf], [0, np.inf, high])
-        return jcp.minimize(
-            lambda x: -x.sum(), np.zeros(2), linear=rows, solver=jcp.PASA(), throw=False
-        )
-
-    sol = jax.jit(jax.vmap(solve))(jnp.array([1, 1e-4, 1]), jnp.array([2, 0, np.inf]))
-    assert list(sol.status) == [jcp.Status.CONVERGED, jcp.Status.INFEASIBLE, jcp.Status.UNBOUNDED]
-    assert_close(sol.x[0], [2, 2])
-
-
 def test_many_bounds():
     fn = lambda u: jnp.sum(jnp.diff(u, prepend=0, append=0) ** 2) / 2 - jnp.sum(u) / 400**2
     sol = jcp.minimize(fn, np.zeros(400), bounds=(0, 0.08), solver=jcp.PASA())

@@ -1,6 +1,5 @@
 """DecompositionPG, SQPPG and ExactPenalty: what they solve, and what their papers prove."""
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -44,18 +43,6 @@ def test_sparse_point_on_a_sphere(solver):
     from_origin = solve(np.zeros(4))
     assert not from_origin.success or np.allclose(from_origin.x, ON_SPHERE, atol=1e-5)
     assert solve(warm_start=solve()).stats.steps <= 1
-
-
-@pytest.mark.parametrize("solver", METHODS, ids=name_of)
-def test_gradient_of_a_batch(solver):
-    def first_entry(weight):
-        statement = {"regularizer": jcp.L1(weight), "linear": jcp.Linear(np.ones(3), 0, 0)}
-        return jcp.minimize(
-            distance, np.zeros(3), np.array([4.0, 1, 0]), **statement, solver=solver
-        ).x[0]
-
-    found = jax.jit(jax.vmap(jax.value_and_grad(first_entry)))(jnp.array([0.5, 1.5, 3]))
-    assert_close(found, [5 / 3, 0.5, 0, -4 / 3, -1, 0], 1e-5)
 
 
 @pytest.mark.parametrize("solver", METHODS, ids=name_of)

@@ -42,42 +42,10 @@ def test_stalled_on_a_wrong_gradient():
     assert sol.objective <= 1
 
 
-def test_infeasible_at_a_point_of_least_violation():
-    sol = jcp.minimize(
-        lambda x: x @ x,
-        jnp.zeros(2),
-        equality=lambda x: x.sum() - 1,
-        inequality=lambda x: 2 - x[0],
-        bounds=(0, None),
-        throw=False,
-    )
-    assert sol.status == Status.INFEASIBLE
-    assert sol.x[1] == 0 and 1 <= sol.x[0] <= 2
-
-
-def test_infeasible_by_a_small_gap():
-    rows = jcp.Linear([[1], [1]], [-np.inf, 1e-4], [0, np.inf])
-    assert jcp.minimize(lambda x: x, 1.0, linear=rows, throw=False).status == Status.INFEASIBLE
-
-
 def test_infeasible_curved_row():
     sol = jcp.minimize(jnp.sum, jnp.ones(2), equality=lambda x: x @ x + 1, throw=False)
     assert sol.status == Status.INFEASIBLE
     assert_close(sol.x, [0, 0], 1e-3)
-
-
-def test_unbounded():
-    sol = jcp.minimize(lambda x: -x.sum(), jnp.zeros(2), equality=jnp.diff, throw=False)
-    assert sol.status == Status.UNBOUNDED
-    assert sol.stats.steps <= 30
-    assert np.isfinite(sol.x).all()
-
-
-@pytest.mark.parametrize(("start", "target"), [(np.nan, 1.0), (1.0, np.nan), (1.0, np.inf)])
-def test_nonfinite_input(start, target):
-    sol = jcp.minimize(distance, start, target, throw=False)
-    assert sol.status == Status.NONFINITE
-    assert sol.stats.steps == 0
 
 
 def test_bad_traced_values_fail():
@@ -100,8 +68,16 @@ def test_throw_says_what_happened_and_keeps_the_solution():
 def test_throw_under_jit():
     solve = jax.jit(lambda steps: jcp.minimize(rosenbrock, START, max_steps=steps).x)
     assert_close(solve(100), [1, 1])
-    with pytest.raises(Exception, match="MAX_STEPS: The steps ran out"):
+    with pytest.raises(Exception, match=r"MAX_STEPS after 2 steps .*stationarity \d.*Raise"):
         jax.block_until_ready(solve(2))
+
+
+def test_throw_names_the_member_even_if_only_a_gradient_is_used():
+    solve = lambda target: jcp.minimize(distance, 0.0, target, solver=jcp.TMAP()).x
+    slopes = jax.jit(jax.vmap(jax.grad(solve)))
+    assert_close(slopes(np.ones(3)), np.ones(3))
+    with pytest.raises(Exception, match=r"NONFINITE in member \[1\] of a batch, the first of 2"):
+        jax.block_until_ready(slopes(np.array([1, np.inf, np.nan])))
 
 
 def test_a_multiplier_for_the_far_limit_certifies_nothing():

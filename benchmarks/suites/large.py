@@ -7,6 +7,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
+import jaxcprox as jcp
+from benchmarks.isolation import in_child
 from benchmarks.ladder import climb
 from benchmarks.options import Options
 from benchmarks.problems import cutest
@@ -20,10 +22,10 @@ NAMES = (
     *(f"DTOC{k}" for k in ("1L", "1NA", "1NB", "1NC", "1ND", 2, 4, 5, 6)),
     *(f"ORTHR{k}" for k in ("DS2C", "EGC", "EGD", "EGE", "GDM", "GDS")),
 )
-MAX_STEPS = 200
+MAX_STEPS, CAP_SECONDS = 200, 90.0
 
 
-def build(data: Path, name: str) -> Trial:
+def solve(data: Path, name: str) -> tuple[Outcome, Verdict]:
     judge = cutest.judge(data)
     problem = judge.load(name, f"_constrained_minimisation.{name.lower()}")
     lower, upper = problem.lower, problem.upper
@@ -40,7 +42,7 @@ def build(data: Path, name: str) -> Trial:
         size = lambda row: abs(pull(jax.nn.one_hot(row, m))[0]).max()
         return jax.lax.map(size, np.arange(m), batch_size=32)
 
-    def check(sol) -> Verdict:
+    def check(sol: jcp.Solution) -> Verdict:
         """The judge's scales and limits, with the solver's multipliers."""
         x = np.asarray(sol.x)
         value, gradient, c, pull = map(np.asarray, derivatives(x, sol.multipliers.equality))
@@ -52,10 +54,15 @@ def build(data: Path, name: str) -> Trial:
             accepted=accepted, objective=float(value), violation=violation, residual=residual
         )
 
+    bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
+    statement = {"equality": problem.eq, "bounds": (lower, upper) if bounded else None}
+    return climb([None], check, problem.f, problem.x0, **statement, max_steps=MAX_STEPS)
+
+
+def build(data: Path, name: str, cap: float) -> Trial:
     def trial(_: str) -> Iterator[tuple[Outcome, Verdict]]:
-        bounded = np.isfinite(lower).any() or np.isfinite(upper).any()
-        statement = {"equality": problem.eq, "bounds": (lower, upper) if bounded else None}
-        yield climb([None], check, problem.f, problem.x0, **statement, max_steps=MAX_STEPS)
+        capped = Outcome(status="capped", capped=True), Verdict()
+        yield in_child(partial(solve, data, name), cap) or capped
 
     return trial
 
@@ -64,4 +71,7 @@ def cases(options: Options) -> dict[str, Case]:
     if options.data is None:
         raise SystemExit("The large suite needs --data, for the loader in cutest/judge.py.")
     names = NAMES[: 1 if options.quick else None]
-    return {name: Case("large", partial(build, options.data, name)) for name in names}
+    return {
+        name: Case("large", partial(build, options.data, name, options.cap or CAP_SECONDS))
+        for name in names
+    }

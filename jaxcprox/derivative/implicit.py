@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from ..batching import anywhere, borrow
+from ..errors import raise_if
 from ..linalg.saddle import Both
 from ..linalg.vectors import Flag, Rows, Scalar, Vector
 from ..precision import full_precision
@@ -27,11 +28,13 @@ from .conditions import (
 
 T = TypeVar("T")
 
-_SINGULAR = (
-    "The derivative of the solution could not be computed: its KKT system is singular or too "
-    "ill-conditioned, as when the minimiser is not unique. Make it unique, for instance with a "
-    "small quadratic term, or use float64. With `throw=False` this derivative is NaN."
-)
+
+def _refuse_singular() -> None:
+    raise RuntimeError(
+        "The derivative of the solution could not be computed: its KKT system is singular or too "
+        "ill-conditioned, as when the minimiser is not unique. Make it unique, for instance with a "
+        "small quadratic term, or use float64. With `throw=False` this derivative is NaN."
+    )
 
 
 class Optimum(NamedTuple):
@@ -76,7 +79,7 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Op
     def guard(solution: Both, trusted: Flag) -> Both:
         failed = converged & ~trusted
         solution = jnp.where(converged, jnp.where(trusted, solution, jnp.nan), 0)
-        return eqx.error_if(solution, failed, _SINGULAR) if throw else solution
+        return raise_if(failed, solution, _refuse_singular) if throw else solution
 
     def partials(problem: Problem) -> tuple[Both, Scalar]:
         return residual(problem, frame, x, y), optimal_value(problem, frame, x, y, bounds)

@@ -9,6 +9,7 @@ import jax
 import jax.extend.core
 
 from ..precision import full_precision
+from .sharding import is_sharded, with_automatic_sharding
 from .variables import as_array_if_table
 
 T = TypeVar("T")
@@ -72,6 +73,7 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
         static = tuple(None if _is_traced(leaf) else _static(leaf) for leaf in leaves)
         traced = [leaf if s is None else None for s, leaf in zip(static, leaves, strict=True)]
         quickly = _is_outermost() and not any(map(_is_large_index, traced))
-        return (alone() if quickly else nested)(structure, static, traced)
+        program = functools.partial(alone() if quickly else nested, structure, static)
+        return with_automatic_sharding(program, traced) if is_sharded(traced) else program(traced)
 
     return call

@@ -1,10 +1,11 @@
 """What `throw=True` says when a solve fails."""
 
-import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 
-from ..solution import Solution, Status
+from ..errors import raise_if
+from ..solution import KKT, Solution, Status
 from ..trees import concrete
 
 _ADVICE = {
@@ -34,31 +35,40 @@ _TO_INSPECT = "Pass `throw=False` to get the Solution and read `sol.status`."
 
 
 class SolveError(RuntimeError):
-    """A failed solve with `throw=True`, outside `jit`. `solution` holds its result."""
+    """A failed solve with `throw=True`. Outside `jit` and `vmap`, `solution` holds its result."""
 
     def __init__(self, message: str, solution: Solution | None = None):
         super().__init__(message)
         self.solution = solution
 
 
+def _message(status: np.ndarray, steps: np.ndarray, kkt: KKT, path: bool) -> str:
+    """About the first failure. Leading axes are those of a batch, and the last one a path's."""
+    failures = np.argwhere(status != Status.CONVERGED)
+    index = tuple(int(k) for k in failures[0])
+    member, where = index[: len(index) - int(path)], f" at weights[{index[-1]}]" if path else ""
+    if member:
+        where += f" in member {list(member)} of a batch"
+    if len(failures) > 1:
+        where += f", the first of {len(failures)} failures,"
+    verdict = Status(status[index])
+    residuals = ", ".join(f"{name} {v[index]:.1e}" for name, v in kkt._asdict().items())
+    return (
+        f"The solve ended with {verdict.name}{where} after {steps[index]} steps (relative "
+        f"residuals: {residuals}). {_ADVICE[verdict]} {_TO_INSPECT}"
+    )
+
+
+def _complain(status: np.ndarray, steps: np.ndarray, kkt: KKT, path: np.ndarray) -> None:
+    raise SolveError(_message(status, steps, kkt, bool(path.all())))
+
+
 def raise_on_failure(solution: Solution) -> Solution:
-    """Raise for a failed solve, or for the first one along a path."""
+    """Raise for a failed solve, or for the first one in a batch or along a path."""
+    facts = solution.status, solution.stats.steps, solution.kkt, solution.status.ndim > 0
     known = concrete(solution.status)
     if known is None:
-        messages = [f"{s.name}: {_ADVICE.get(s, '')} {_TO_INSPECT}" for s in Status]
-        statuses = jnp.ravel(solution.status)
-        index = statuses[jnp.argmax(statuses != int(Status.CONVERGED))]
-        return eqx.branched_error_if(solution, index != int(Status.CONVERGED), index, messages)
-    failures = np.flatnonzero(known != Status.CONVERGED)
-    if failures.size:
-        first = lambda v: np.ravel(v)[failures[0]]
-        status, where = Status(first(known)), f" at weights[{failures[0]}]" if known.ndim else ""
-        residuals = ", ".join(
-            f"{name} {first(v):.1e}" for name, v in solution.kkt._asdict().items()
-        )
-        raise SolveError(
-            f"{status.name}{where} after {first(solution.stats.steps)} steps ({residuals}). "
-            f"{_ADVICE[status]} {_TO_INSPECT}",
-            solution,
-        )
-    return solution
+        return raise_if(~jnp.all(solution.success), solution, _complain, *facts)
+    if np.all(known == Status.CONVERGED):
+        return solution
+    raise SolveError(_message(*jax.device_get(facts)), solution)

@@ -2,11 +2,11 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..errors import raise_if
 from ..linalg.vectors import Scalar, clip
 from ..problem.layout import Layout, flatten
 from ..problem.linear import Linear
@@ -20,6 +20,10 @@ def _half_squared_distance(x: PyTree[Array], target: PyTree[Array]) -> Scalar:
     gaps = jax.tree.leaves(jax.tree.map(jnp.subtract, x, target))
     widest = max((gap.dtype for gap in gaps), key=lambda dtype: dtype.itemsize)
     return jnp.sum(flatten(gaps, widest) ** 2) / 2
+
+
+def _refuse_empty() -> None:
+    raise ValueError("`bounds` leave no room. Give lower ≤ upper.")
 
 
 def project(
@@ -41,7 +45,7 @@ def project(
         lower, upper = flat_bounds(read_bounds(bounds, arrays), arrays, dtype)
         flat, empty = clip(flatten(arrays, dtype), lower, upper), ~jnp.all(lower <= upper)
         if throw and concrete(empty) is None:
-            flat = eqx.error_if(flat, empty, "`bounds` leave no room. Give lower ≤ upper.")
+            flat = raise_if(empty, flat, _refuse_empty)
         nearest = Layout.of(arrays).unflatten(jnp.where(empty, jnp.nan, flat))
         return variables.complete(jax.tree.map(lambda a, b: a.astype(b.dtype), nearest, arrays))
     statement = {"linear": linear, "bounds": bounds, "solver": Projector(), "throw": throw}

@@ -1,6 +1,7 @@
 """Read the user's starting point and bounds."""
 
 import dataclasses
+import warnings
 from typing import Any
 
 import equinox as eqx
@@ -154,6 +155,11 @@ def _refuse_pairs(bounds: Any, x: PyTree[Array]) -> None:
                 f"`bounds` is {bounds}, which could be (lower, upper) or a (low, high) pair for "
                 f"each of two variables. {remedy}"
             )
+    elif isinstance(bounds, list) and all(getattr(v, "shape", ()) == (2,) for v in bounds):
+        warnings.warn(
+            f"`bounds` is a list of two arrays of length 2, read as (lower, upper). {remedy}",
+            stacklevel=4,
+        )
 
 
 def flat_bounds(

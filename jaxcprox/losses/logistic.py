@@ -32,7 +32,7 @@ def _signs(y: Samples) -> Samples:
                 f"`y` holds the labels {shown}. Pass two classes, as 0 and 1 or as -1 and 1: "
                 "for instance `y == positive_class`."
             )
-        return jnp.asarray(np.where(known > 0, 1, -1), y.dtype)
+        return 2 * (y > 0).astype(y.dtype) - 1
     valid = jnp.all((y == 0) | (y == 1)) | jnp.all(jnp.abs(y) == 1)
     return jnp.where(valid, jnp.where(y > 0, 1.0, -1.0), jnp.nan).astype(y.dtype)
 

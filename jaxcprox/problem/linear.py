@@ -33,10 +33,19 @@ def check_order(lower: Any, upper: Any, name: str) -> None:
 
 
 def _as_array(value: Any) -> Any:
-    if eqx.is_array(value):
+    if isinstance(value, jax.Array):
         return value
     known = concrete(value)
-    return jnp.asarray(value) if known is None else known.astype(float)
+    if known is None:
+        return jnp.asarray(value)
+    return known if known.dtype.kind in "fc" else known.astype(float)
+
+
+def _as_limit(value: Any, absent: float) -> Any:
+    """None means `absent`, also within a list, and a column counts as a vector."""
+    filled = jax.tree.map(lambda v: absent if v is None else v, value, is_leaf=lambda v: v is None)
+    limit = _as_array(filled)
+    return limit[:, 0] if limit.shape[1:] == (1,) else limit
 
 
 class Linear(eqx.Module):
@@ -56,8 +65,7 @@ class Linear(eqx.Module):
     def __init__(
         self, A: Any, lower: ArrayLike | Any = -np.inf, upper: ArrayLike | Any = np.inf
     ) -> None:
-        self.lower = _as_array(-np.inf if lower is None else lower)
-        self.upper = _as_array(np.inf if upper is None else upper)
+        self.lower, self.upper = _as_limit(lower, -np.inf), _as_limit(upper, np.inf)
         if is_operator(A):
             self.A = as_operator(A)
         elif is_sparse(A) and len(A.shape) == 2 and A.shape[0] * A.shape[1] > _DENSE_UP_TO:
