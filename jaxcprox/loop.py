@@ -14,6 +14,7 @@ from .problem.evaluate import evaluate, gradients_per_point, is_finite
 from .problem.standard_form import Point, Problem
 from .solution import KKT, History, Stats, Status
 from .solvers.base import Iterate, Proposal, Solver, Work, counted
+from .steps.ray import horizon
 from .trees import select
 
 _RUNNING = -1
@@ -77,9 +78,11 @@ def _is_better(new: Judged, old: Judged, tol: Scalar) -> Flag:
     return jnp.where(new_ok, among_feasible, ~old_ok & ~(new.violation > old.violation))
 
 
-def _is_far(point: Point, start: Start) -> Flag:
-    """Whether x has run so far that its start is lost to rounding."""
-    return largest(point.x) > jnp.maximum(1, largest(start.x)) * max(10 / epsilon(point.x), 1e12)
+def _is_record(new: Judged, best: Judged, tol: Scalar) -> Flag:
+    """A clear new low. Beside a singularity, a solver's estimate of rounding error would hide it."""
+    margin = epsilon(tol) ** 0.6 * jnp.abs(best.objective)
+    feasible = jnp.maximum(new.kkt.feasibility, best.kkt.feasibility) <= tol
+    return feasible & (new.objective < best.objective - margin)
 
 
 def _diverges(problem: Problem, point: Point, best: Judged, far: Flag) -> Flag:
@@ -127,6 +130,7 @@ def run(
         here = Judged(point.x, y, point.objective, residuals, violation, slope, point.size)
 
         improved = proposal.progressed | (error < 0.9 * carry.lowest_error)
+        improved |= _is_record(here, carry.best, tol)
         idle = jnp.where(improved, 0, carry.idle + 1)
         stalled = idle >= _PATIENCE
         # The strict scales are the aim. Where rounding stops a solver short, the test stands.
@@ -134,7 +138,7 @@ def run(
         level = jnp.abs(point.objective - carry.objective) <= tol * point.force
         passed = jnp.where(level, carry.passed + passes.astype(int), 0)
         settled = stalled | (passed >= _PATIENCE) | (first & start.certified)
-        far = _is_far(point, start)
+        far = largest(point.x) > horizon(start.x)
         converged = ~far & ((error <= tol) | (settled & passes))
         infeasible = stalled & (residuals.feasibility > tol)
         infeasible &= kkt.proves_infeasible(problem, point, proposal.y, tol)

@@ -28,10 +28,14 @@ def frozen(tree: T) -> T:
     return jax.tree.map(stop, tree)
 
 
+def is_tracer(value: Any) -> bool:
+    return isinstance(value, jax.core.Tracer)  # pyright: ignore[reportAttributeAccessIssue]
+
+
 def concrete(value: Any) -> np.ndarray | None:
     """The value as a NumPy array, or None if it is being traced or lies on other hosts."""
     for leaf in jax.tree.leaves(value):
-        if isinstance(leaf, jax.core.Tracer):  # pyright: ignore[reportAttributeAccessIssue]
+        if is_tracer(leaf):
             return None
         if isinstance(leaf, jax.Array) and not (
             leaf.is_fully_addressable or leaf.is_fully_replicated

@@ -98,7 +98,7 @@ def test_contradictory_functions(solver):
         square, np.zeros(2), **statement, bounds=(0, None), solver=solver, throw=False
     )
     assert sol.status == Status.INFEASIBLE
-    assert sol.x[1] == 0 and 1 <= sol.x[0] <= 2
+    assert sol.x[1] <= TOL and 1 <= sol.x[0] <= 2
 
 
 @with_equalities

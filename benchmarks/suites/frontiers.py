@@ -1,5 +1,6 @@
 """The five OR-Library efficient frontiers (Chang et al., 2000), at 2,000 returns each."""
 
+import dataclasses
 import time
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -18,7 +19,6 @@ from benchmarks.suites import Case, Trial
 from benchmarks.timing import best_time, compile_jax
 
 METHODS = {OURS: None, "PASA": jcp.PASA()}
-SOLVERS = (*METHODS, "osqp", "clarabel")
 GAP, VIOLATION = 1e-5, 1e-6
 TOLERANCES = (1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
 
@@ -28,7 +28,7 @@ def variance(x: jax.Array, covariance: jax.Array) -> jax.Array:
 
 
 def traced(solver: jcp.PASA | None, covariance: jax.Array, rows: jax.Array, limits: jax.Array):
-    """Each point starts from the one before."""
+    """Each point starts on the line through the two before it."""
 
     def solve(limit: jax.Array, last: jcp.Solution | None) -> jcp.Solution:
         statement = {"linear": jcp.Linear(rows, limit, limit), "bounds": (0.0, None)}
@@ -37,31 +37,45 @@ def traced(solver: jcp.PASA | None, covariance: jax.Array, rows: jax.Array, limi
             variance, x0, covariance, **statement, solver=solver, warm_start=last, throw=False
         )
 
-    def advance(last: jcp.Solution, limit: jax.Array) -> tuple[jcp.Solution, tuple]:
-        sol = solve(limit, last)
-        return sol, (sol.x, sol.success, sol.stats.steps)
+    def advance(carry: tuple, inputs: tuple) -> tuple[tuple, tuple]:
+        (last, older), (limit, stride) = carry, inputs
+        newer = last.x, last.multipliers
+        x, y = jax.tree.map(lambda a, b: a + stride * (a - b), newer, older)
+        sol = solve(limit, dataclasses.replace(last, x=x, multipliers=y))
+        return (sol, newer), (sol.x, sol.success, sol.stats.steps)
 
-    return jax.lax.scan(advance, solve(limits[0], None), limits)[1]
+    first = solve(limits[0], None)
+    start = first, (first.x, first.multipliers)
+    changes = jnp.diff(limits[:, 0])
+    return jax.lax.scan(advance, start, (limits, jnp.pad(changes[1:] / changes[:-1], (2, 0))))[1]
 
 
-def osqp_loop(covariance: np.ndarray, rows: np.ndarray, limits: np.ndarray, tol: float):
+def osqp_loop(
+    covariance: np.ndarray, rows: np.ndarray, limits: np.ndarray, tol: float, secant: bool
+):
+    """With `secant`, the same starts as ours; otherwise OSQP's own, from the last point."""
     import osqp
 
     n, model = len(covariance), osqp.OSQP()
     lower, upper = np.zeros(n + 2), np.full(n + 2, np.inf)
     lower[:2] = upper[:2] = limits[0]
-    matrix, settings = (
-        sparse.csc_matrix(np.vstack([rows, np.eye(n)])),
-        {"eps_abs": tol, "eps_rel": tol},
-    )
+    matrix = sparse.csc_matrix(np.vstack([rows, np.eye(n)]))
+    settings = {"eps_abs": tol, "eps_rel": tol, "check_termination": 5}
     hessian = sparse.csc_matrix(np.triu(covariance))
     model.setup(
         hessian, np.zeros(n), matrix, lower, upper, verbose=False, max_iter=10**5, **settings
     )
-    for limit in limits:
+    newer = older = np.zeros(2 * n + 2)
+    changes = np.diff(limits[:, 0])
+    for limit, stride in zip(limits, np.pad(changes[1:] / changes[:-1], (2, 0)), strict=True):
         lower[:2] = upper[:2] = limit
         model.update(l=lower, u=upper)
-        yield model.solve(raise_error=False).x.copy()
+        if secant:
+            guess = newer + stride * (newer - older)
+            model.warm_start(guess[:n], guess[n:])
+        found = model.solve(raise_error=False)
+        newer, older = np.concatenate([found.x, found.y]), newer
+        yield newer[:n]
 
 
 def clarabel_loop(covariance: np.ndarray, rows: np.ndarray, limits: np.ndarray, tol: float):
@@ -78,6 +92,14 @@ def clarabel_loop(covariance: np.ndarray, rows: np.ndarray, limits: np.ndarray, 
         right[:2] = limit
         model.update(b=right)
         yield np.array(model.solve().x)
+
+
+PEERS = {
+    "osqp": partial(osqp_loop, secant=False),
+    "osqp, secant": partial(osqp_loop, secant=True),
+    "clarabel": clarabel_loop,
+}
+SOLVERS = (*METHODS, *PEERS)
 
 
 def build(path: Path, cap: float) -> Trial:
@@ -116,7 +138,7 @@ def build(path: Path, cap: float) -> Trial:
 
     def trial(solver: str) -> Iterator[tuple[Outcome, Verdict]]:
         if solver not in METHODS:
-            yield peer({"osqp": osqp_loop, "clarabel": clarabel_loop}[solver])
+            yield peer(PEERS[solver])
             return
         program, compile_time = compile_jax(partial(traced, METHODS[solver]), *data)
         (points, success, steps), seconds = best_time(lambda: jax.device_get(program(*data)), 1.0)

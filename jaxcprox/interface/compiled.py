@@ -9,10 +9,12 @@ import jax
 import jax.extend.core
 
 from ..precision import full_precision
+from ..trees import is_tracer
 from .sharding import is_sharded, with_automatic_sharding
 from .variables import as_array_if_table
 
 T = TypeVar("T")
+_MOST_PROGRAMS = 1024
 
 
 def _is_traced(leaf: Any) -> bool:
@@ -55,6 +57,22 @@ def _quick_compilation() -> dict[str, Any] | None:
     return options
 
 
+class _Nested:
+    """`jax.jit` under a transformation. It keeps no function that captured a tracer, as JAX would."""
+
+    def __init__(self, solve: Callable[..., Any]):
+        self.solve, self.programs = solve, {}
+
+    def __call__(self, structure: Any, static: tuple[Any, ...], traced: list[Any]) -> Any:
+        key = structure, static
+        program = self.programs.pop(key, None) or jax.jit(lambda v: self.solve(*key, v))
+        if not any(map(is_tracer, program.trace(traced).jaxpr.consts)):
+            self.programs[key] = program
+        if len(self.programs) > _MOST_PROGRAMS:
+            self.programs.pop(next(iter(self.programs)), None)
+        return program(traced)
+
+
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:
     """Compile `fn` once for each set of shapes and Python objects. It must return arrays only."""
 
@@ -64,16 +82,18 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
         return fn(*jax.tree.unflatten(structure, leaves))
 
     jit = functools.partial(jax.jit, solve, static_argnums=(0, 1))
-    nested = jit()
-    alone = functools.cache(lambda: jit(compiler_options=_quick_compilation()))
+    plain, nested = jit(), _Nested(solve)
+    quick = functools.cache(lambda: jit(compiler_options=_quick_compilation()))
 
     def call(*args: Any) -> T:
         leaves, structure = jax.tree.flatten(args)
         leaves = [v if isinstance(v, jax.Array) else as_array_if_table(v) for v in leaves]
         static = tuple(None if _is_traced(leaf) else _static(leaf) for leaf in leaves)
         traced = [leaf if s is None else None for s, leaf in zip(static, leaves, strict=True)]
-        quickly = _is_outermost() and not any(map(_is_large_index, traced))
-        program = functools.partial(alone() if quickly else nested, structure, static)
+        run = nested
+        if _is_outermost():
+            run = plain if any(map(_is_large_index, traced)) else quick()
+        program = functools.partial(run, structure, static)
         return with_automatic_sharding(program, traced) if is_sharded(traced) else program(traced)
 
     return call

@@ -54,7 +54,7 @@ def minimize(
         bounds: `(lower, upper)`: each None, a scalar, an array or a pytree prefix of x. No
             function is evaluated outside them.
         solver: The method. None chooses `TMAP` for `LeastSquares` and `Logistic` where it
-            applies, and `ProxNewton` otherwise.
+            applies, and for bounds alone on 1,000 variables or more; otherwise `ProxNewton`.
         tol: The limit on the relative KKT residuals. By default the solve aims at 1e-8 and
             accepts 1e-6 if it can go no further; in float32, 1e-5 and 1e-4.
         max_steps: The limit on steps: by default 3,000, or 20,000 for a first-order method.

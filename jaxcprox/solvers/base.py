@@ -71,6 +71,8 @@ class Solver(eqx.Module):
     """A method. Its fields are its constants. It proposes points, and never sets a status."""
 
     default_max_steps: ClassVar[int] = 3000
+    needs_safeguard: ClassVar[bool] = False
+    """Whether to run it within `Safeguarded`, for the verdicts of infeasible and unbounded."""
 
     def objection(self, problem: Problem) -> str | None:
         """Why the problem is outside this method's class, as "takes only …". None if it is not."""

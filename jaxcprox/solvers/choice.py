@@ -3,6 +3,7 @@
 from ..problem.standard_form import Problem
 from .base import Solver
 from .prox_newton import ProxNewton
+from .safeguard import Safeguarded
 from .tmap import TMAP
 
 _MANY_BOUNDS = 1000
@@ -18,4 +19,4 @@ def choose(problem: Problem, requested: Solver | None) -> Solver:
             f"`solver`: {type(requested).__name__} {objection}. Pass ProxNewton(), which takes "
             "every problem, or None."
         )
-    return requested
+    return Safeguarded(requested) if requested.needs_safeguard else requested

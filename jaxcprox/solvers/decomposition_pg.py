@@ -21,6 +21,14 @@ from ..trees import select
 from .base import FIRST_ORDER_STEPS, Iterate, Proposal, Solver, counted
 
 
+class _Previous(NamedTuple):
+    x: Vector
+    slope: Vector
+    """∇f + Jᵀy there, at the y that it proposed."""
+    blind: Flag
+    """Whether rounding error hid the decrease from there."""
+
+
 class _State(NamedTuple):
     step_size: Scalar
     """α."""
@@ -28,6 +36,7 @@ class _State(NamedTuple):
     """τ."""
     slack: Rows
     scaling: Scaling
+    previous: _Previous
 
 
 class _Trial(NamedTuple):
@@ -72,12 +81,14 @@ class DecompositionPG(Solver):
     max_gradient: float | None = 100.0
 
     default_max_steps: ClassVar[int] = FIRST_ORDER_STEPS
+    needs_safeguard: ClassVar[bool] = True
 
     def init(self, problem: Problem, previous: Any = None) -> _State:
         zero, scaling = jnp.zeros((), problem.lower.dtype), Scaling.unknown(problem)
         step = previous.step_size if isinstance(previous, _State) else self.initial_step
         step = jnp.asarray(step).astype(zero.dtype)
-        return _State(step, zero + self.initial_merit_parameter, scaling.rows, scaling)
+        last = _Previous(jnp.zeros_like(problem.lower), jnp.zeros_like(problem.lower), zero > 0)
+        return _State(step, zero + self.initial_merit_parameter, scaling.rows, scaling, last)
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         """Iterations of Algorithm 3.1, up to the first successful one."""
@@ -96,7 +107,8 @@ class DecompositionPG(Solver):
 
         none = jnp.zeros((), int)
         first = _Trial(point.x, slack, iterate.y, state.merit_parameter, jnp.array(False), none)
-        search = backtrack(attempt, first, state.step_size, max_trials=jnp.where(live, 60, 0))
+        alpha = self._step_size(iterate, state)
+        search = backtrack(attempt, first, alpha, max_trials=jnp.where(live, 60, 0))
         trial = select(search.accepted, search.trial, first)
 
         # A step that only rounding let pass says nothing for a longer one.
@@ -105,9 +117,19 @@ class DecompositionPG(Solver):
         alpha = jnp.where(search.accepted, alpha, state.step_size)
         blocked = ~trial.progressed & is_violated(problem, point)
         y = jnp.where(blocked, certificate(problem, point, scaling.rows), trial.y)
-        state = _State(alpha, trial.merit_parameter, trial.slack, scaling)
+        last = _Previous(point.x, point.gradient + point.jacobian.rmv(y), ~trial.progressed)
+        state = _State(alpha, trial.merit_parameter, trial.slack, scaling, last)
         work = counted(search.trials, search.trials, 0, search.trial.iterations)
         return Proposal(trial.x, y, state, trial.progressed, work)
+
+    def _step_size(self, iterate: Iterate, state: _State) -> Scalar:
+        """α. Where values could not judge the last step, the change in the gradient does."""
+        point, alpha, last = iterate.point, state.step_size, state.previous
+        step, change = point.x - last.x, point.gradient + point.jacobian.rmv(iterate.y) - last.slope
+        bend = state.scaling.objective * dot(step, change)
+        secant = jnp.where(bend > 0, ratio(dot(step, step), bend), jnp.inf)
+        longest = jnp.minimum(alpha / self.step_shrink, self.max_step)
+        return jnp.where(last.blind, jnp.clip(secant, alpha * self.step_shrink, longest), alpha)
 
     def _normal_step(self, model: Linearisation, alpha: Scalar, live: Flag) -> tuple[Move, Count]:
         """Line 10, as in section 6.1: the better of the Cauchy point and the solution of (6.1)."""

@@ -118,6 +118,7 @@ class ExactPenalty(Solver):
     max_gradient: float | None = 100.0
 
     default_max_steps: ClassVar[int] = FIRST_ORDER_STEPS
+    needs_safeguard: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_choice("model", self.model, ("none", "lbfgs", "lsr1", "exact"))
@@ -258,12 +259,14 @@ class ExactPenalty(Solver):
         # Between feasible points, the objective's own decrease counts, however far below τ·eps.
         feasible = tau * local.infeasibility <= noise
         own_noise = Merit(local.emphasis, 0 * tau, local.weights).noise(point)
+        # So does one that matches its model, which rounding error would not.
+        matches = jnp.abs(decrease - predicted) < 1e-2 * predicted
         return _Trial(
             x=jnp.where(stationary, point.x, z),
             y=finite(y),
             agreement=agreement(decrease),
             stationary=stationary,
-            progressed=~stationary & (decrease > jnp.where(feasible, own_noise, noise)),
+            progressed=~stationary & (matches | (decrease > jnp.where(feasible, own_noise, noise))),
             evaluations=evaluations,
             iterations=last.iterations + iterations,
         )

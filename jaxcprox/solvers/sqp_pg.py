@@ -76,6 +76,7 @@ class SQPPG(Solver):
     max_gradient: float | None = 100.0
 
     default_max_steps: ClassVar[int] = FIRST_ORDER_STEPS
+    needs_safeguard: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_choice("metric", self.metric, ("diagonal", "scalar"))
