@@ -13,6 +13,7 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap, sequential_vmap
 from jaxtyping import Array, Bool
 
+from .precision import full_precision
 from .trees import select
 
 T = TypeVar("T")
@@ -30,6 +31,17 @@ def _anywhere_in_batch(_size: int, _batched: Any, flags: Array) -> tuple[Array, 
 
 
 @custom_vmap
+def highest(values: Array) -> Array:
+    """`values`; under `vmap`, the largest of each over the batch."""
+    return values
+
+
+@highest.def_vmap
+def _highest_in_batch(_size: int, _batched: Any, values: Array) -> tuple[Array, bool]:
+    return highest(jnp.max(values, axis=0)), False
+
+
+@custom_vmap
 def in_batch(_array: Array) -> Bool[Array, ""]:
     """Whether `vmap` maps over this array."""
     return jnp.array(False)
@@ -42,6 +54,7 @@ def _in_batch(_size: int, _batched: Any, _array: Array) -> tuple[Array, bool]:
 
 def batch_last(fn: Callable[[T, Array], Array]) -> Callable[[T, Array], Array]:
     """For `fn(data, v)` that acts along v's first axis: `vmap` over v alone adds a last axis."""
+    fn = full_precision(fn)
     wrapped = custom_vmap(fn)
 
     @wrapped.def_vmap
@@ -57,7 +70,7 @@ def batch_last(fn: Callable[[T, Array], Array]) -> Callable[[T, Array], Array]:
 def one_by_one(fn: Callable[..., T], *args: Any) -> T:
     """`fn(*args)`, which `vmap` turns into a loop. `fn` must close over no traced value."""
     arrays, rest = eqx.partition(args, eqx.is_array)
-    return sequential_vmap(lambda arrays: fn(*eqx.combine(arrays, rest)))(arrays)
+    return sequential_vmap(full_precision(lambda arrays: fn(*eqx.combine(arrays, rest))))(arrays)
 
 
 def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:

@@ -1,5 +1,6 @@
 """The Krylov methods against dense solves."""
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
@@ -52,3 +53,8 @@ def test_minres_solves_indefinite_and_singular_systems(eigenvalues):
     rhs, scale = matrix @ source, jnp.linspace(0.5, 2, 6)
     options = {"precondition": lambda v: scale * v, "rtol": 1e-12, "max_iterations": 50}
     assert_close(matrix @ minres(lambda v: matrix @ v, rhs, **options), rhs, 1e-9)
+
+
+def test_a_failed_cholesky_factor_is_nan():
+    """Our factorisations rely on this, and JAX's manual says that it may change."""
+    assert np.isnan(np.diag(jax.lax.linalg.cholesky(np.diag([1.0, -1.0])))).all()

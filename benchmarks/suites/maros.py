@@ -10,6 +10,7 @@ import numpy as np
 from scipy.io import loadmat
 
 import jaxcprox as jcp
+from benchmarks.isolation import in_child
 from benchmarks.ladder import climb
 from benchmarks.options import Options
 from benchmarks.records import Outcome, Verdict
@@ -19,14 +20,14 @@ from benchmarks.suites import Case, Trial
 METHODS = {OURS: None, "PASA": jcp.PASA()}
 SOLVERS = tuple(METHODS)
 VIOLATION, GAP, INFINITE = 1e-6, 1e-5, 1e19
-MAX_STEPS = 150
+MAX_STEPS, CAP_SECONDS = 150, 40.0
 
 
 def objective(x: jax.Array, hessian: jax.Array, slope: jax.Array, offset: float) -> jax.Array:
     return x @ (hessian @ x) / 2 + slope @ x + offset
 
 
-def build(path: Path, optimum: float) -> Trial:
+def solve(path: Path, optimum: float, solver: str) -> tuple[Outcome, Verdict]:
     file = loadmat(path)
     hessian, matrix = (file[key].toarray().astype(float) for key in "PA")
     slope, offset, lower, upper = (file[key].astype(float).ravel() for key in "qrlu")
@@ -45,9 +46,15 @@ def build(path: Path, optimum: float) -> Trial:
         accepted = bool(violation < VIOLATION and abs(gap) <= GAP)
         return Verdict(accepted=accepted, objective=value, violation=violation, gap=gap)
 
+    statement = {"linear": rows, "bounds": bounds, "solver": METHODS[solver]}
+    return climb([None], check, objective, np.zeros(n), args, **statement, max_steps=MAX_STEPS)
+
+
+def build(path: Path, optimum: float, cap: float) -> Trial:
     def trial(solver: str) -> Iterator[tuple[Outcome, Verdict]]:
-        statement = {"linear": rows, "bounds": bounds, "solver": METHODS[solver]}
-        yield climb([None], check, objective, np.zeros(n), args, **statement, max_steps=MAX_STEPS)
+        run, capped = partial(solve, path, optimum, solver), Outcome(status="capped", capped=True)
+        # One step of PASA on a degenerate problem can take minutes. Its cap includes compiling.
+        yield run() if solver == OURS else in_child(run, cap) or (capped, Verdict())
 
     return trial
 
@@ -58,9 +65,10 @@ def cases(options: Options) -> dict[str, Case]:
     folder = options.data / "data" / "maros"
     with (folder / "index.csv").open(newline="") as file:
         rows = [row for row in csv.DictReader(file) if row["small"] == "1"]
+    cap = options.cap or CAP_SECONDS
     return {
         row["name"]: Case(
-            "qp", partial(build, folder / f"{row['name']}.mat", float(row["optimum"]))
+            "qp", partial(build, folder / f"{row['name']}.mat", float(row["optimum"]), cap)
         )
         for row in rows[:: 20 if options.quick else 1]
     }

@@ -43,7 +43,7 @@ def _is_large_index(leaf: Any) -> bool:
 def _is_outermost() -> bool:
     """Whether no transformation is under way. Only then may a call choose compiler options."""
     current = jax.extend.core.get_opaque_trace_state()
-    with jax.extend.core.take_current_trace():
+    with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         return current == jax.extend.core.get_opaque_trace_state()
 
 
@@ -58,16 +58,19 @@ def _quick_compilation() -> dict[str, Any] | None:
 
 
 class _Nested:
-    """`jax.jit` under a transformation. It keeps no function that captured a tracer, as JAX would."""
+    """`jax.jit` under a transformation. Unlike JAX, it drops a function that holds a tracer."""
 
     def __init__(self, solve: Callable[..., Any]):
         self.solve, self.programs = solve, {}
 
     def __call__(self, structure: Any, static: tuple[Any, ...], traced: list[Any]) -> Any:
         key = structure, static
-        program = self.programs.pop(key, None) or jax.jit(lambda v: self.solve(*key, v))
-        if not any(map(is_tracer, program.trace(traced).jaxpr.consts)):
-            self.programs[key] = program
+        program = self.programs.pop(key, None)
+        if program is None:
+            program = jax.jit(lambda v: self.solve(*key, v))
+            if any(map(is_tracer, jax.make_jaxpr(program)(traced).consts)):
+                return program(traced)
+        self.programs[key] = program
         if len(self.programs) > _MOST_PROGRAMS:
             self.programs.pop(next(iter(self.programs)), None)
         return program(traced)

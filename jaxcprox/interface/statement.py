@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from ..closure import Converted
 from ..linalg.matrix_free import Products
 from ..linalg.operator import DenseMatrix, Operator
 from ..linalg.vectors import Rows, Scalar, Vector
@@ -15,7 +16,7 @@ from ..losses import LinearLoss
 from ..problem.layout import Layout, flatten
 from ..problem.linear import Linear
 from ..problem.model import LinearModel
-from ..problem.penalty import Block, Penalty
+from ..problem.penalty import Penalty
 from ..problem.representation import is_matrix_free
 from ..problem.standard_form import Problem
 from ..regularizers import Regularizer
@@ -69,36 +70,6 @@ def check_types(statement: Statement) -> None:
         )
 
 
-def _blocks(regularizer: PyTree, x: PyTree[Array]) -> list[tuple[Regularizer | None, Layout]]:
-    if regularizer is None or isinstance(regularizer, Regularizer):
-        return [(regularizer, Layout.of(x))]
-    if jax.tree_util.all_leaves([regularizer]):
-        found = "number" if eqx.is_array_like(regularizer) else type(regularizer).__name__
-        raise TypeError(
-            f"`regularizer` holds a {found}. Pass a Regularizer such as "
-            "L1(0.1), None, or a pytree prefix of x made of those."
-        )
-    entries, found = eqx.tree_flatten_one_level(regularizer)
-    children, wanted = ([], "an array") if eqx.is_array(x) else eqx.tree_flatten_one_level(x)
-    sequences = isinstance(regularizer, list | tuple) and isinstance(x, list | tuple)
-    if found != wanted and not (sequences and len(entries) == len(children)):
-        raise ValueError(
-            f"`regularizer` has the structure {found} where x has {wanted}. Pass one Regularizer, "
-            "or a pytree prefix of x with a Regularizer or None in each place."
-        )
-    pairs = zip(entries, children, strict=True)
-    return [b for entry, child in pairs if jax.tree.leaves(child) for b in _blocks(entry, child)]
-
-
-def _penalty(regularizer: PyTree, x: PyTree[Array]) -> Penalty:
-    blocks, start = [], 0
-    for entry, layout in _blocks(regularizer, x):
-        if layout.size:
-            blocks.append(Block(entry, layout, start))
-        start += layout.size
-    return Penalty(tuple(blocks))
-
-
 class Translation:
     """A statement in standard form. The user's functions are traced here, once each."""
 
@@ -107,11 +78,11 @@ class Translation:
         self.dtype, self.layout = variables.dtype, Layout.of(variables.arrays)
         self.x0 = flatten(variables.arrays, self.dtype)
         # Closure conversion also turns captured values into arguments, which can be differentiated.
-        objective = eqx.filter_closure_convert(lambda x: self._objective(x), self.x0)
-        nonlinear = eqx.filter_closure_convert(lambda x: self._nonlinear(x), self.x0)
+        objective = Converted(lambda x: self._objective(x), self.x0)
+        nonlinear = Converted(lambda x: self._nonlinear(x), self.x0)
         matrix, low, high = self._linear()
         lower, upper = flat_bounds(statement.bounds, variables.arrays, self.dtype)
-        penalty = _penalty(statement.regularizer, variables.arrays)
+        penalty = Penalty.of(statement.regularizer, variables.arrays)
         bounded = statement.bounds is not None
         as_rows = penalty.coupled & bounded
         zeros = jnp.zeros(self.rows.size, self.dtype)
@@ -155,7 +126,7 @@ class Translation:
                 )
             return result.astype(v.dtype)
 
-        return Products.of(x, frozen(eqx.filter_closure_convert(precondition, like, x, x, like)))
+        return Products.of(x, frozen(Converted(precondition, like, x, x, like)))
 
     def _model(self) -> LinearModel | None:
         fn, variables = self.statement.fn, self.statement.variables

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..closure import Converted
 from .packing import Packing, smallest_fit
 from .vectors import Vector, dot, generic_direction
 
@@ -139,7 +140,7 @@ class LinearOperator(Operator):
         return jnp.full_like(probe, dot(weights, self.mv(probe) ** 2) / probe.size)
 
     def prepared(self, x: Vector) -> Operator:
-        matvec: Any = eqx.filter_closure_convert(lambda v: self.mv(v), x)
+        matvec = Converted(lambda v: self.mv(v), x)
         like = jax.ShapeDtypeStruct(x.shape, x.dtype)
         return dataclasses.replace(self, matvec=matvec, _like=like)
 

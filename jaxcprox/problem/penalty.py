@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, PyTree
@@ -12,6 +13,35 @@ from ..linalg.vectors import Flag, Scalar, Vector, largest
 from ..regularizers import L1, ElasticNet, Regularizer
 from ..trees import broadcast_prefix
 from .layout import Layout, flatten
+
+
+def regularized_parts(
+    regularizer: PyTree, x: PyTree[Array]
+) -> list[tuple[Regularizer | None, PyTree]]:
+    """The parts of x, in order, each with the regularizer that the prefix gives it."""
+    if regularizer is None or isinstance(regularizer, Regularizer):
+        return [(regularizer, x)]
+    if jax.tree_util.all_leaves([regularizer]):
+        found = "number" if eqx.is_array_like(regularizer) else type(regularizer).__name__
+        raise TypeError(
+            f"`regularizer` holds a {found}. Pass a Regularizer such as "
+            "L1(0.1), None, or a pytree prefix of x made of those."
+        )
+    entries, found = eqx.tree_flatten_one_level(regularizer)
+    children, wanted = ([], "an array") if eqx.is_array(x) else eqx.tree_flatten_one_level(x)
+    sequences = isinstance(regularizer, list | tuple) and isinstance(x, list | tuple)
+    if found != wanted and not (sequences and len(entries) == len(children)):
+        raise ValueError(
+            f"`regularizer` has the structure {found} where x has {wanted}. Pass one Regularizer, "
+            "or a pytree prefix of x with a Regularizer or None in each place."
+        )
+    pairs = zip(entries, children, strict=True)
+    return [
+        b
+        for entry, child in pairs
+        if jax.tree.leaves(child)
+        for b in regularized_parts(entry, child)
+    ]
 
 
 class Block(eqx.Module):
@@ -38,6 +68,16 @@ class Penalty(eqx.Module):
     blocks: tuple[Block, ...]
     weight: Scalar | None = None
     """A factor on the whole sum, which varies along a path."""
+
+    @classmethod
+    def of(cls, regularizer: PyTree, x: PyTree[Array]) -> "Penalty":
+        blocks, start = [], 0
+        for entry, part in regularized_parts(regularizer, x):
+            layout = Layout.of(part)
+            if layout.size:
+                blocks.append(Block(entry, layout, start))
+            start += layout.size
+        return cls(tuple(blocks))
 
     @classmethod
     def none(cls, x: Vector) -> "Penalty":

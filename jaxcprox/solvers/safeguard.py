@@ -1,7 +1,8 @@
 """The verdicts that a first-order method cannot reach by its own steps.
 
-Such a method may stall at a violated point without showing that nothing is better, or creep along
-an unbounded ray. `Safeguarded` takes over in those two cases, and is otherwise the method itself.
+Such a method may stall at a violated point without showing that nothing is better, stall under
+parameters that earlier points left it, or creep along an unbounded ray. `Safeguarded` takes over in
+those cases, and is otherwise the method itself.
 """
 
 from typing import Any, NamedTuple
@@ -9,7 +10,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 
 from ..batching import when
-from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, norm, tiny
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, epsilon, norm, tiny
 from ..problem.standard_form import Problem
 from ..steps.infeasibility import certificate, is_violated
 from ..steps.least_violation import reduce_violation
@@ -20,9 +21,9 @@ from ..trees import select
 from .base import Iterate, Proposal, Solver, counted
 
 _LOOK_EVERY = 20
-_RESTORE_AFTER = 2
+_STUCK_AFTER = 2
 """Idle steps."""
-_RESTORATIONS = 3
+_REPAIRS = 3
 
 
 class _Watch(NamedTuple):
@@ -45,7 +46,7 @@ class _State(NamedTuple):
 
 
 class Safeguarded(Solver):
-    """`method`, with a restoration phase and a look along rays."""
+    """`method`, with restarts, a restoration phase and a look along rays."""
 
     method: Solver
 
@@ -60,10 +61,27 @@ class Safeguarded(Solver):
         own = iterate._replace(live=iterate.live & ~restoring)
         step = self.method.step(problem, own, state.method)
         step = _looked_ahead(problem, own, step._replace(state=state._replace(method=step.state)))
+        step = self._repairing_if_stuck(problem, iterate, step)
         if not problem.num_rows:
             return step
         restore = lambda: self._restored(problem, iterate, state, restoring)
-        return when(restoring, restore, _restoring_if_stuck(problem, iterate, step))
+        return when(restoring, restore, step)
+
+    def _repairing_if_stuck(self, problem: Problem, iterate: Iterate, step: Proposal) -> Proposal:
+        """Start the method afresh, after a restoration if rows are violated."""
+        point, repair = iterate.point, step.state.repair
+        stuck = ~step.progressed & (iterate.idle >= _STUCK_AFTER) & (repair.begun < _REPAIRS)
+        violated = is_violated(problem, point)
+        # So near a solution, it is rounding error that stops the method.
+        stuck &= violated | (iterate.error > epsilon(point.x) ** 0.4)
+        goal = jnp.where(violated, tiny(point.x), 0 * repair.length)
+        begun = repair._replace(
+            restoration=repair.restoration._replace(goal=goal),
+            begun=repair.begun + 1,
+            weights=row_weights(problem, point, 0 * repair.weights),
+        )
+        state = select(stuck, self.init(problem)._replace(repair=begun), step.state)
+        return step._replace(state=state, progressed=step.progressed | stuck)
 
     def _restored(self, problem: Problem, iterate: Iterate, state: _State, live: Flag) -> Proposal:
         """A step on the violation alone. The method starts afresh once the rows are met."""
@@ -84,19 +102,6 @@ class Safeguarded(Solver):
         work = counted(0, search.trials, 0, search.trial.iterations)
         state = self.init(problem)._replace(repair=repair)
         return Proposal(turn.x, y, state, turn.changed | ~turn.settled, work)
-
-
-def _restoring_if_stuck(problem: Problem, iterate: Iterate, step: Proposal) -> Proposal:
-    point, repair = iterate.point, step.state.repair
-    stuck = ~step.progressed & (iterate.idle >= _RESTORE_AFTER) & is_violated(problem, point)
-    stuck &= repair.begun < _RESTORATIONS
-    begun = repair._replace(
-        restoration=repair.restoration._replace(goal=tiny(point.x) + 0 * repair.length),
-        begun=repair.begun + 1,
-        weights=row_weights(problem, point, 0 * repair.weights),
-    )
-    state = step.state._replace(repair=select(stuck, begun, repair))
-    return step._replace(state=state, progressed=step.progressed | stuck)
 
 
 def _looked_ahead(problem: Problem, iterate: Iterate, step: Proposal) -> Proposal:
