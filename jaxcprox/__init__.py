@@ -5,8 +5,10 @@ from .interface.lambda_max import lambda_max
 from .interface.minimize import minimize
 from .interface.path import path
 from .interface.project import project
+from .interface.proximal import proximal
 from .linalg.sparse import SparseMatrix
 from .losses import LeastSquares, Logistic
+from .plots import plot_history, plot_path
 from .problem.linear import Linear
 from .regularizers import L1, ElasticNet, GroupL2, Nuclear, Regularizer, SparseGroupL2
 from .solution import KKT, History, Multipliers, Solution, Stats, Status
@@ -43,5 +45,8 @@ __all__ = [
     "lambda_max",
     "minimize",
     "path",
+    "plot_history",
+    "plot_path",
     "project",
+    "proximal",
 ]

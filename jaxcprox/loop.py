@@ -79,7 +79,7 @@ def _is_better(new: Judged, old: Judged, tol: Scalar) -> Flag:
 
 
 def _is_record(new: Judged, best: Judged, tol: Scalar) -> Flag:
-    """A clear new low. Beside a singularity, a solver's estimate of rounding error would hide it."""
+    """A clear new low, which near a singularity a solver may take for rounding error."""
     margin = epsilon(tol) ** 0.6 * jnp.abs(best.objective)
     feasible = jnp.maximum(new.kkt.feasibility, best.kkt.feasibility) <= tol
     return feasible & (new.objective < best.objective - margin)
@@ -137,7 +137,9 @@ def run(
         passes = tolerance.holds(residuals)
         level = jnp.abs(point.objective - carry.objective) <= tol * point.force
         passed = jnp.where(level, carry.passed + passes.astype(int), 0)
-        settled = stalled | (passed >= _PATIENCE) | (first & start.certified)
+        # A slow method is still gaining digits when its objective looks level.
+        patience = jnp.where(carry.steps < max_steps, carry.steps // 4, 0)
+        settled = stalled | (passed >= jnp.maximum(patience, _PATIENCE)) | (first & start.certified)
         far = largest(point.x) > horizon(start.x)
         converged = ~far & ((error <= tol) | (settled & passes))
         infeasible = stalled & (residuals.feasibility > tol)
@@ -157,7 +159,10 @@ def run(
         shown = verdicts[Status.CONVERGED] | verdicts[Status.UNBOUNDED] | (finite & infeasible)
         keep = (carry.points == 0) | shown | (finite & (first | _is_better(here, carry.best, tol)))
         if report is not None:
-            report(carry.steps, point.objective, residuals, status != _RUNNING)
+            # In a batch, a member that has finished still passes through here.
+            running = carry.status == _RUNNING
+            figures = (point.objective, residuals), (carry.best.objective, carry.best.kkt)
+            report(carry.steps, *select(running, *figures), running & (status == _RUNNING))
 
         stepping = finite & (status == _RUNNING) & (carry.status == _RUNNING)
         iterate = Iterate(point, y, error, tol, idle, stepping)

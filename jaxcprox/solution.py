@@ -2,10 +2,15 @@
 
 import dataclasses
 import enum
+import textwrap
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
+import numpy as np
 from jaxtyping import Array, Bool, Float, Int, PyTree
+
+from .trees import concrete
 
 
 class Status(enum.IntEnum):
@@ -70,7 +75,7 @@ class History(NamedTuple):
 
 
 @jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True, eq=False)
+@dataclasses.dataclass(frozen=True, eq=False, repr=False)
 class Solution:
     """The result of `minimize`. It is a pytree, so it passes through `jit` and `vmap`.
 
@@ -86,9 +91,51 @@ class Solution:
     kkt: KKT
     stats: Stats
     history: History | None
-    memory: Any = dataclasses.field(repr=False)
+    memory: Any
     """Step sizes and scales for a warm start. Its contents are not part of the interface."""
 
     @property
     def success(self) -> Bool[Array, ""]:
         return self.status == int(Status.CONVERGED)
+
+    def __repr__(self) -> str:
+        facts = self.status, self.objective, self.kkt, self.stats
+        if _readable(facts):
+            return _summary(self.x, *jax.device_get(facts))
+        return f"Solution(x={_short(self.x)}, status={_short(self.status)}, ...)"
+
+
+def _readable(tree: PyTree) -> bool:
+    """Whether the leaves are arrays whose values are at hand. A pytree may hold anything."""
+    leaves = jax.tree.leaves(tree, is_leaf=lambda v: v is None)
+    return bool(leaves) and all(
+        eqx.is_array(v) and v.size and concrete(v) is not None for v in leaves
+    )
+
+
+def _short(tree: PyTree) -> str:
+    """Shapes and dtypes, in one line."""
+    return textwrap.shorten(eqx.tree_pformat(tree), 80, placeholder=" ...")
+
+
+def _span(values: np.ndarray, form: str) -> str:
+    low, high = (format(v, form) for v in (values.min(), values.max()))
+    return low if low == high else f"{low} to {high}"
+
+
+def _summary(x: PyTree, status: np.ndarray, objective: np.ndarray, kkt: KKT, stats: Stats) -> str:
+    counts = {s.name: count for s in Status if (count := np.sum(status == s))}
+    verdict = ", ".join(f"{n} {name}" if status.ndim else name for name, n in counts.items())
+    rows = {
+        "objective": _span(objective, ".8g"),
+        "residuals": ", ".join(f"{name} {v.max():.0e}" for name, v in kkt._asdict().items()),
+        "x": _short(x),
+    }
+    leaves = jax.tree.leaves(eqx.filter(x, eqx.is_inexact_array))
+    if _readable(leaves):
+        entries = np.concatenate([np.ravel(leaf) for leaf in leaves])
+        if eqx.is_array(x) and x.ndim <= 1 and entries.size <= 6:
+            rows["x"] = ", ".join(f"{v:.6g}" for v in entries)
+        rows["nonzeros"] = f"{np.count_nonzero(entries):,} of {entries.size:,}"
+    head = f"Solution: {verdict} after {_span(stats.steps, '.0f')} steps"
+    return "\n".join([head, *(f"  {name:<10} {text}" for name, text in rows.items())])

@@ -102,7 +102,7 @@ def test_history_and_progress(capsys):
     errors = history.stationarity
     assert errors[steps] <= errors[steps - 1] ** 1.5 + 1e-15
     jax.effects_barrier()
-    assert f"step {steps:4d}" in capsys.readouterr().err
+    assert f"[############] step {steps:4d}" in capsys.readouterr().err
 
 
 ONES = np.ones(3)
@@ -118,6 +118,7 @@ ONES = np.ones(3)
         ({"x0": []}, "`x0` holds no numbers"),
         ({"bounds": (1, 0)}, "`bounds` has lower limit 1"),
         ({"bounds": (np.zeros(2), None)}, r"`bounds` has shape \(2,\)"),
+        ({"x0": {"a": ONES}, "bounds": ({"b": 0}, None)}, "`bounds` has the structure"),
         ({"bounds": [(0, 1)] * 3}, "SciPy's list"),
         ({"x0": ONES[:2], "bounds": [(0, 1), (2, 3)]}, "could be"),
         ({"equality": {"type": "eq"}}, "SciPy's dictionaries"),
@@ -125,6 +126,8 @@ ONES = np.ones(3)
         ({"linear": np.ones((1, 3))}, r"Pass Linear\("),
         ({"regularizer": 0.1}, "`regularizer` holds a number"),
         ({"regularizer": jcp.L1(np.ones(2))}, r"`weight` has shape \(2,\)"),
+        ({"regularizer": {"a": jcp.L1(1)}}, "`regularizer` has the structure"),
+        ({"regularizer": jcp.L1({"a": 1})}, "`weight` holds a dict"),
         ({"regularizer": jcp.Nuclear(1)}, "needs matrices"),
         ({"regularizer": jcp.GroupL2(1, axis=1)}, "`axis` is 1"),
         ({"solver": "ipopt"}, "`solver` is 'ipopt'"),

@@ -62,7 +62,7 @@ def minimize(
             `x0`, and its multipliers and step sizes are reused.
         throw: Whether a failed solve raises. With False, read `sol.status`.
         history: Whether to record the objective and the residuals at each step.
-        progress: Whether to show them on standard error while the solver runs.
+        progress: Whether to show them, with a bar, on standard error while the solver runs.
         matrix_free: Whether the constraint Jacobian is used only through products, with CG and
             MINRES, or is formed as a matrix. None chooses from its shape.
         preconditioner: `preconditioner(v, x, weights, shift, *args)`, a positive definite linear

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from .. import loop
-from ..linalg.vectors import Scalar, Vector, finite
+from ..linalg.vectors import Count, Scalar, Vector, finite
 from ..problem.linear import Linear
 from ..problem.standard_form import Problem
 from ..regularizers import L1, Regularizer
@@ -126,8 +126,10 @@ def _path(request: Request, weights: Float[Array, " k"]) -> Solution:
     def at(weight: Scalar) -> Problem:
         return dataclasses.replace(whole, penalty=dataclasses.replace(whole.penalty, weight=weight))
 
-    def advance(last: _Last, weight: Scalar) -> tuple[_Last, loop.Outcome]:
-        outcome = solve.run(at(weight), _predicted(frozen(whole), last, weight))
+    def advance(last: _Last, entry: tuple[Count, Scalar]) -> tuple[_Last, loop.Outcome]:
+        index, weight = entry
+        start = _predicted(frozen(whole), last, weight)
+        outcome = solve.run(at(weight), start, index, weights.size)
         x, state = outcome.best.x, solve.solver.init(frozen(whole), outcome.state)
         start = last.start._replace(x=x, y=outcome.best.y, state=state)
         following = _Last(start, weight, x - last.start.x, weight - last.weight)
@@ -135,6 +137,6 @@ def _path(request: Request, weights: Float[Array, " k"]) -> Solution:
 
     start, unknown = solve.start._replace(certified=jnp.array(False)), jnp.nan * frozen(weights[0])
     first = _Last(start, unknown, jnp.zeros_like(start.x), unknown)
-    _, outcomes = jax.lax.scan(advance, first, frozen(weights))
+    _, outcomes = jax.lax.scan(advance, first, (jnp.arange(weights.size), frozen(weights)))
     # Derivatives are attached outside the loop, which would save the data for every weight.
     return jax.vmap(lambda w, outcome: solve.solution(at(w), outcome))(weights, outcomes)

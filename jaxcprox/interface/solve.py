@@ -8,7 +8,7 @@ import jax.numpy as jnp
 
 from .. import loop
 from ..derivative.implicit import Optimum, differentiable
-from ..linalg.vectors import Vector
+from ..linalg.vectors import Count, Vector
 from ..problem.evaluate import unit_of
 from ..problem.kkt import Tolerance, bound_multipliers
 from ..problem.layout import Layout, flatten
@@ -17,7 +17,7 @@ from ..solution import Solution, Status
 from ..solvers import Solver
 from ..solvers.choice import choose
 from ..trees import frozen
-from .progress import report
+from .progress import Bar
 from .request import Request
 from .statement import Translation
 
@@ -62,7 +62,10 @@ class Solve:
         self.solver = frozen(choose(self.form.problem, request.solver))
         self.start = frozen(_start(self.form, self.solver, request.warm_start))
 
-    def run(self, problem: Problem, start: loop.Start) -> loop.Outcome:
+    def run(
+        self, problem: Problem, start: loop.Start, index: Count | int = 0, solves: int = 1
+    ) -> loop.Outcome:
+        """`index` is the place of this solve among the `solves` of a path."""
         request = self.request
         tolerance = Tolerance(*(jnp.asarray(t).astype(self.form.dtype) for t in request.tolerance))
         return loop.run(
@@ -72,7 +75,7 @@ class Solve:
             tolerance=frozen(tolerance),
             max_steps=jnp.asarray(request.max_steps).astype(int),
             history_length=request.history_length,
-            report=report if request.progress else None,
+            report=Bar(frozen(tolerance.aim), index, solves) if request.progress else None,
         )
 
     def solution(self, problem: Problem, outcome: loop.Outcome) -> Solution:
