@@ -29,6 +29,11 @@ class Status(enum.IntEnum):
     NONFINITE = 5
     """The input, or a function or derivative that no shorter step avoids, is NaN or infinite."""
 
+    @classmethod
+    def _missing_(cls, value: Any) -> "Status | None":
+        """From Python 3.13, `Status(sol.status)` finds no member for an array by itself."""
+        return cls(value.item()) if getattr(value, "shape", None) == () else None
+
 
 class Multipliers(NamedTuple):
     """y with 0 ∈ ∇f + ∂r + J_eqᵀ·equality + J_ineqᵀ·inequality + Aᵀ·linear + bounds.
@@ -118,7 +123,7 @@ def _short(tree: PyTree) -> str:
     return textwrap.shorten(eqx.tree_pformat(tree), 80, placeholder=" ...")
 
 
-def _span(values: np.ndarray, form: str) -> str:
+def _span(values: np.ndarray | Array, form: str) -> str:
     low, high = (format(v, form) for v in (values.min(), values.max()))
     return low if low == high else f"{low} to {high}"
 

@@ -49,15 +49,13 @@ def path(
     """Minimise fn(x) + w·regularizer(x) for each w in `weights`, in one compiled loop.
 
     The weights are taken in the order given, and each solve starts from the last one that
-    converged, so go from large to small. `lambda_max` gives the natural first weight.
+    converged, so go from large to small. `lambda_max` gives the natural first weight. The
+    arguments that are not listed here are as in `minimize`, and the limits apply to each solve.
 
     Args:
         weights: A vector of finite weights that are at least 0.
         regularizer: What the weights multiply.
         warm_start: A Solution for a single weight, from which to start the first solve.
-        fn, x0, args, equality, inequality, linear, bounds, solver, tol, max_steps, throw,
-            history, progress, matrix_free, preconditioner: As in `minimize`. The limits apply to
-            each solve.
 
     Returns:
         A `Solution` whose arrays have a leading axis, with an entry for each weight.

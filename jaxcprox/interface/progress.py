@@ -44,13 +44,13 @@ def _show(solves: int, index: np.ndarray, tol: np.ndarray, facts: np.ndarray) ->
 
 
 class Bar(NamedTuple):
-    """The bar of solve `index` among `solves`. A batch shows the largest of each figure."""
+    """The bar of solve `place` among `solves`. A batch shows the largest of each figure."""
 
     tol: Scalar
-    index: Int[ArrayLike, ""]
+    place: Int[ArrayLike, ""]
     solves: int
 
     def __call__(self, steps: Count, objective: Scalar, kkt: KKT, running: Flag) -> None:
         facts = jnp.stack([v.astype(objective.dtype) for v in (running, steps, objective, *kkt)])
         show = functools.partial(_show, self.solves)
-        jax.debug.callback(show, self.index, highest(self.tol), highest(facts))
+        jax.debug.callback(show, self.place, highest(self.tol), highest(facts))

@@ -35,4 +35,5 @@ def with_automatic_sharding(fn: Callable[[list[Any]], T], arrays: list[Any]) -> 
         return fn(arrays)
     whole = NamedSharding(mesh, PartitionSpec())
     with jax.sharding.use_abstract_mesh(mesh):
-        return jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=whole)(arrays)
+        automatic: Any = jax.sharding.auto_axes(fn, axes=mesh.explicit_axes, out_sharding=whole)
+        return automatic(arrays)

@@ -30,7 +30,7 @@ def regularized_parts(
     entries, found = eqx.tree_flatten_one_level(regularizer)
     children, wanted = ([], "an array") if eqx.is_array(x) else eqx.tree_flatten_one_level(x)
     sequences = isinstance(regularizer, list | tuple) and isinstance(x, list | tuple)
-    if found != wanted and not (sequences and len(entries) == len(children)):
+    if not (found == wanted or (sequences and len(entries) == len(children))):
         raise ValueError(
             f"`regularizer` has the structure {found} where x has {wanted}. Pass one Regularizer, "
             "or a pytree prefix of x with a Regularizer or None in each place."

@@ -1,4 +1,4 @@
-"""What `solver=None` means. `docs/problems.md` gives the rule and its reasons."""
+"""What `solver=None` means. `docs/solvers.md` gives the rule and its reasons."""
 
 from ..problem.standard_form import Problem
 from .base import Solver
