@@ -1,4 +1,5 @@
 import os
+import re
 from importlib import metadata
 
 # The problems are tiny, so the suite's time is compile time, and each worker has about one core.
@@ -15,6 +16,24 @@ jax.config.update("jax_check_tracer_leaks", True)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
+
+
+# Further solvers or regularizers for a derivative that another case of the same test covers.
+_SLOW = re.compile(
+    r"(weight_along_a_path|entropy_near|second_derivative_through|batch_of_trees)\w*\[(?!ProxNewton)"
+    r"|reverse_mode_and_second_order\[(?!l1)"
+    r"|solution_and_derivative\[(none|elastic net|group by)"
+    r"|derivatives_in_the_data\[LeastSquares"
+)
+
+
+def pytest_configure(config):
+    config.addinivalue_line("markers", "slow: left out of the default run")
+
+
+def pytest_itemcollected(item):
+    if _SLOW.search(item.name):
+        item.add_marker(pytest.mark.slow)
 
 
 @pytest.fixture(autouse=True, scope="module")
