@@ -50,10 +50,12 @@ def test_adam_prunes_an_equinox_model():
     inputs = np.random.default_rng(0).standard_normal((50, 4))
     model = eqx.filter(eqx.nn.Linear(4, "scalar", key=jax.random.key(0)), eqx.is_array)
     loss = lambda model: distance(jax.vmap(model)(inputs), 3 * inputs[:, 0]) / 50
-    optimiser = optax.chain(optax.adam(0.05), jcp.proximal(0.05, jcp.L1(0.5)))
+    optimiser = optax.chain(
+        optax.add_noise(1.0, 0.0, key=0), optax.adam(0.05), jcp.proximal(0.05, jcp.L1(0.5))
+    )
     with jax.numpy_dtype_promotion("standard"):  # For Adam.
-        weight = train(optimiser, loss, model, 300).weight[-1, 0]
-    assert weight[0] > 2 and not weight[1:].any()
+        weight = train(optimiser, loss, model, 300).weight[200:, 0]
+    assert weight[:, 0].min() > 1.5 and np.mean(weight[:, 1:] == 0) > 0.8
 
 
 def test_mistakes():

@@ -26,17 +26,24 @@ class Scaling(NamedTuple):
     def known(self) -> Flag:
         return self.objective > 0
 
-    def fixed_at(self, point: Point, max_gradient: ArrayLike | None) -> "Scaling":
-        """(6.3) of Curtis, Qu and Robinson, unless already known. None means no scaling."""
+    def fixed_at(
+        self, point: Point, max_gradient: ArrayLike | None, normalised: ArrayLike = False
+    ) -> "Scaling":
+        """(6.3) of Curtis, Qu and Robinson, unless already known. None means no scaling.
 
-        def factor(slope: Array, change: Array) -> Array:
+        The rows marked `normalised` get size 1, whatever size they had.
+        """
+
+        def factor(slope: Array, change: Array, normalised: ArrayLike) -> Array:
             if max_gradient is None:
                 return jnp.ones_like(slope)
             size = jnp.maximum(slope, change / largest(point.size))
-            up = jnp.where((size > 0) & (size < _FAINT), ratio(jnp.ones_like(size), size), 1)
-            return jnp.where(slope > max_gradient, max_gradient / slope, up)
+            capped = jnp.where(slope > max_gradient, max_gradient / slope, 1)
+            to_one = (size > 0) & ((size < _FAINT) | normalised)
+            return jnp.where(to_one, ratio(jnp.ones_like(size), size), capped)
 
-        objective = factor(largest(point.gradient), point.force + point.stiffness)
-        rows = factor(point.jacobian.row_norms(jnp.ones_like(point.x)), point.row_stiffness)
+        objective = factor(largest(point.gradient), point.force + point.stiffness, False)
+        slopes = point.jacobian.row_norms(jnp.ones_like(point.x))
+        rows = factor(slopes, point.row_stiffness, normalised)
         keep = lambda old, new: jnp.where(self.known, old, new)
         return Scaling(keep(self.objective, objective), keep(self.rows, rows))
