@@ -5,7 +5,6 @@ from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -47,6 +46,8 @@ SQP_TABLES = {
 FIRST_DIGITS = {1e-5: 3, 1e-10: 6}
 CCA_PERCENT_ZEROS = (99.5, 99.5, 89.75, 99.75, 99.25, 83.13, 99.88, 99.75, 96.13)
 GAP_TOLERANCE = 5e-4
+# A looser subproblem saves time here. On sparse PCA it makes the line search fail.
+METHODS = {quadratic.multiview_cca: jcp.SQPPG(newton=jcp.AdaptiveNewton(tolerance=1e-3))}
 
 
 class _Count(NamedTuple):
@@ -61,7 +62,7 @@ class CountedSQPPG(Solver):
 
     limit: float
     optimum: float | None
-    method: jcp.SQPPG = eqx.field(default_factory=jcp.SQPPG)
+    method: jcp.SQPPG
     default_max_steps = jcp.SQPPG.default_max_steps
 
     def init(self, problem: Any, previous: Any = None) -> _Count:
@@ -139,8 +140,9 @@ def cases(options: Options) -> dict[str, Case]:
     found, chosen = {}, slice(1 if options.quick else None)
     for generator, (rows, counts, limit) in SQP_TABLES.items():
         for row, count in list(zip(rows, counts, strict=True))[chosen]:
+            optimum = rows[row] if isinstance(rows, dict) else None
             settings = (
-                CountedSQPPG(limit, rows[row] if isinstance(rows, dict) else None),
+                CountedSQPPG(limit, optimum, METHODS.get(generator, jcp.SQPPG())),
                 (limit**0.5, limit**0.5),
                 FIRST_DIGITS[limit],
             )
