@@ -80,6 +80,12 @@ def when(flag: Bool[Array, ""], compute: Callable[[], T], otherwise: T) -> T:
     )
 
 
+def renewed(flag: Bool[Array, ""], compute: Callable[[], T], old: T) -> T:
+    """`compute()` if any member's `flag` holds, else `old`, which `lax.cond` would copy."""
+    once = lambda _: (jnp.array(False), compute())
+    return jax.lax.while_loop(lambda state: state[0], once, (anywhere(flag), old))[1]
+
+
 @custom_vmap
 def borrow(healthy: Bool[Array, ""], tree: T) -> T:
     """`tree`; under `vmap`, a member that is not healthy gets the values of one that is."""

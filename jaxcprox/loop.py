@@ -66,6 +66,9 @@ class _Carry(NamedTuple):
     retreats: Count
     idle: Count
     passed: Count
+    rest: Judged
+    rested: Flag
+    """Whether `rest` passed the test, with no progress at it or since."""
     objective: Scalar
     lowest_error: Scalar
     history: Float[Array, "rows 4"]
@@ -142,13 +145,17 @@ def run(
         settled = stalled | (passed >= jnp.maximum(patience, _PATIENCE)) | (first & start.certified)
         far = largest(point.x) > horizon(start.x)
         converged = ~far & ((error <= tol) | (settled & passes))
-        infeasible = stalled & (residuals.feasibility > tol)
+        # An idle solver restarts, and may stall on its way back to the point that it had.
+        resting = finite & passes & ~far
+        rested = ~improved & (resting | carry.rested)
+        rest, returns = select(resting, here, carry.rest), stalled & rested & ~converged
+        infeasible = stalled & ~rested & (residuals.feasibility > tol)
         infeasible &= kkt.proves_infeasible(problem, point, proposal.y, tol)
         no_way_back = jnp.where(first, carry.retreats > 0, carry.retreats >= _RETREATS)
         verdicts = {
             Status.NONFINITE: ~valid | (~finite & no_way_back & ~empty),
             Status.INFEASIBLE: empty | (finite & infeasible),
-            Status.CONVERGED: finite & converged,
+            Status.CONVERGED: finite & (converged | returns),
             Status.UNBOUNDED: finite & _diverges(problem, point, carry.best, far),
             Status.STALLED: finite & stalled,
             Status.MAX_STEPS: finite & (carry.steps >= max_steps),
@@ -173,7 +180,7 @@ def run(
             history = history.at[carry.steps].set(jnp.stack([point.objective, *residuals]))
         return _Carry(
             proposal=following,
-            best=select(keep, here, carry.best),
+            best=select(keep, select(returns, rest, here), carry.best),
             status=status,
             steps=carry.steps + stepping.astype(int),
             points=carry.points + 1,
@@ -182,6 +189,8 @@ def run(
             retreats=jnp.where(finite, 0, carry.retreats + 1),
             idle=jnp.where(finite, idle, carry.idle),
             passed=passed,
+            rest=rest,
+            rested=rested,
             objective=point.objective,
             lowest_error=jnp.where(proposal.progressed, error, jnp.fmin(error, carry.lowest_error)),
             history=history,
@@ -191,9 +200,10 @@ def run(
     x = problem.confine(problem.penalty.prox(start.x, jnp.zeros_like(start.x)))
     zero, unknown = jnp.zeros((), int), jnp.full((), jnp.inf, x.dtype)
     no_work = counted()
+    blank = Judged(x, start.y, unknown, KKT(unknown, unknown, unknown), unknown, x, x)
     carry = _Carry(
         proposal=Proposal(x, start.y, start.state, jnp.array(True), no_work),
-        best=Judged(x, start.y, unknown, KKT(unknown, unknown, unknown), unknown, x, x),
+        best=blank,
         status=zero + _RUNNING,
         steps=zero,
         points=zero,
@@ -202,6 +212,8 @@ def run(
         retreats=zero,
         idle=zero,
         passed=zero,
+        rest=blank,
+        rested=jnp.array(False),
         objective=unknown,
         lowest_error=unknown,
         history=jnp.full((history_length, len(History._fields)), jnp.nan, x.dtype),

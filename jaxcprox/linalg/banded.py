@@ -18,6 +18,7 @@ from .vectors import Count, Flag, Rows, epsilon, generic_direction, norm
 WIDTH = 8
 """The number of diagonals on each side, which is also the size of a block."""
 _RUN = 8
+_INNER = (_RUN - 1) * WIDTH
 _LAST_BLOCKS = 40
 """So few blocks are factorised as one matrix."""
 _BAND_ERROR = 0.05
@@ -77,9 +78,11 @@ def probe_band(product: Callable[[Rows], Rows], like: Rows) -> Probed:
 
 
 class _Level(NamedTuple):
-    inverse: Float[Array, "runs inner inner"]
+    """Flat, since XLA would change the layout of a stack of matrices at each `cond` on its way."""
+
+    inverse: Float[Array, " runs*inner*inner"]
     """L⁻¹, for the Cholesky factor L of each run's inner blocks."""
-    coupling: Float[Array, "runs inner 2*width"]
+    coupling: Float[Array, " runs*inner*2*width"]
     """L⁻¹ times their entries in the separating blocks before and after."""
 
 
@@ -94,7 +97,8 @@ class BandFactors(NamedTuple):
     def _solve(self, depth: int, rhs: Array) -> Array:
         if depth == len(self.levels):
             return (self.last @ rhs) @ self.last
-        inverse, coupling = self.levels[depth]
+        inverse = self.levels[depth].inverse.reshape(-1, _INNER, _INNER)
+        coupling = self.levels[depth].coupling.reshape(-1, _INNER, 2 * WIDTH)
         runs = jnp.pad(rhs, (0, -rhs.size % (_RUN * WIDTH))).reshape(len(inverse), -1)
         inner = jnp.einsum("rij,rj->ri", inverse, runs[:, :-WIDTH])
         spill = jnp.einsum("rij,ri->rj", coupling, inner)
@@ -141,6 +145,6 @@ def factorise_band(band: Band, jitter: float) -> BandFactors:
         before = jnp.concatenate([before, np.zeros_like(padding)]).reshape(own.shape)
         inverse = _inverse_factor(own[:, :-1], before[:, :-1])
         left, right = inverse[..., :WIDTH] @ before[:, 0], inverse[..., -WIDTH:] @ before[:, -1].mT
-        levels.append(_Level(inverse, jnp.concatenate([left, right], axis=-1)))
+        levels.append(_Level(inverse.ravel(), jnp.concatenate([left, right], axis=-1).ravel()))
         own, before = own[:, -1] - right.mT @ right - _next(left.mT @ left), -right.mT @ left
     return BandFactors(tuple(levels), _inverse_factor(own, before))

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
-from ..batching import anywhere
+from ..batching import renewed
 from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, clip, epsilon, largest, ratio
 from .manifold import Face, Manifold
 
@@ -66,7 +66,7 @@ def corrected_point(
         done = small | slow | (count > max_corrections) | ~jnp.isfinite(error)
         stale = (changed | (first & refactor)) & ~done
         renew = lambda: manifold.face(free, rows, softness)
-        face = jax.lax.cond(anywhere(stale & ~state.done), renew, lambda: state.face)
+        face = renewed(stale & ~state.done, renew, state.face)
         gram = manifold.gram(face)
         pull = manifold.sub.step * gram.rmv(gram.solve(jnp.where(done, 0, miss), rtol))
         shift = state.shift - jnp.where(free, pull, 0)
