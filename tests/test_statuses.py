@@ -9,6 +9,7 @@ import pytest
 
 import jaxcprox as jcp
 from jaxcprox import Status
+from jaxcprox.solvers.base import Proposal, Solver, counted
 
 from .checks import assert_close, distance
 
@@ -40,6 +41,31 @@ def test_stalled_on_a_wrong_gradient():
     sol = jcp.minimize(fn, 1.0, throw=False)
     assert sol.status == Status.STALLED
     assert sol.objective <= 1
+
+
+class Scripted(Solver):
+    """Proposes the given points, and claims progress where told to."""
+
+    points: jax.Array
+    progress: jax.Array
+
+    def init(self, problem, previous=None):
+        return jnp.zeros((), int)
+
+    def step(self, problem, iterate, k):
+        return Proposal(self.points[k][None], iterate.y, k + 1, self.progress[k], counted())
+
+
+def test_a_stall_returns_to_an_idle_point_that_passed():
+    # Near enough to be accepted, but not to end the solve at once.
+    near = 1 + 3e-12
+    points = np.array([near] * 3 + [2.0] * 9)
+    solve = lambda progress: jcp.minimize(
+        distance, 3.0, 1.0, solver=Scripted(points, progress), throw=False
+    )
+    sol = solve(np.zeros(12, bool))
+    assert sol.success and sol.x == near and sol.stats.steps == 5
+    assert solve(np.arange(12) == 3).status == Status.STALLED
 
 
 def test_infeasible_curved_row():

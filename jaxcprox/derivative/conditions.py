@@ -85,7 +85,7 @@ def inverse_jacobian(
     """
     t, one = frame.step, jnp.ones((), x.dtype)
     hessian, jacobian = problem.hessian(x, y, one), problem.jacobian(x)
-    _, slope = jax.linearize(lambda v: problem.prox(v, t), _argument(problem, frame, x, y))
+    slope = problem.prox_slope(_argument(problem, frame, x, y), t)
     free = (slope(generic_direction(x)) != 0) & ~frame.absent
     tangent = lambda v: jnp.where(free, slope(jnp.where(free, v, 0)), 0)
 

@@ -9,6 +9,7 @@ from jaxtyping import Array, Bool, Float, Int
 from ..batching import anywhere
 from ..trees import zeros_for
 from .jacobian import Factors, Gram, Jacobian, Weights
+from .packing import Packing, running_count
 from .vectors import Flag, Rows, Vector, epsilon
 
 _PACK_FROM = 2**14
@@ -22,8 +23,7 @@ class _Packed(NamedTuple):
 
     too_many: Flag
     columns: Float[Array, "m capacity"]
-    source: Int[Array, " capacity"]
-    """Each packed column's place in the matrix, or n for padding."""
+    packing: Packing
     place: Int[Array, " n"]
     """Each column's place in the buffer."""
 
@@ -31,20 +31,12 @@ class _Packed(NamedTuple):
     def overflows(self) -> Flag:
         return anywhere(self.too_many)
 
-    def gather(self, v: Array) -> Array:
-        return v.at[..., self.source].get(mode="fill", fill_value=0)
-
 
 def _pack(matrix: Float[Array, "m n"], used: Bool[Array, " n"]) -> _Packed:
-    n = used.size
-    capacity = n // _PACK_SHARE
-    place = jnp.cumsum(used.astype(jnp.int32), dtype=jnp.int32) - 1
-    source = jnp.full(capacity, n, jnp.int32)
-    source = source.at[jnp.where(used, place, capacity)].set(
-        jnp.arange(n, dtype=jnp.int32), mode="drop"
-    )
-    columns = matrix.at[:, source].get(mode="clip")
-    return _Packed(place[-1] >= capacity, columns, source, place)
+    counts, capacity = running_count(used), used.size // _PACK_SHARE
+    packing = Packing.of(counts, capacity)
+    columns = matrix.at[:, packing.source].get(mode="clip")
+    return _Packed(counts[-1] > capacity, columns, packing, counts - 1)
 
 
 class _Cholesky(Factors):
@@ -60,7 +52,7 @@ class _Cholesky(Factors):
     def mv(self, jacobian: Jacobian, v: Vector) -> Rows:
         if (packed := self.packed) is None:
             return jacobian.mv(v)
-        short = lambda: packed.columns @ packed.gather(v)
+        short = lambda: packed.columns @ packed.packing.gather(v)
         return jax.lax.cond(packed.overflows, lambda: jacobian.mv(v), short)
 
     def rmv(self, jacobian: Jacobian, u: Rows) -> Vector:
@@ -93,7 +85,8 @@ class DenseJacobian(Jacobian):
             gram = jnp.inner(jax.vmap(weights)(matrix), matrix)
         elif self._packs:
             packed = _pack(matrix, weights != 0)
-            short = lambda: jnp.inner(packed.columns * packed.gather(weights), packed.columns)
+            columns, kept = packed.columns, packed.packing.gather(weights)
+            short = lambda: jnp.inner(columns * kept, columns)
             gram = jax.lax.cond(
                 packed.overflows, lambda: jnp.inner(matrix * weights, matrix), short
             )

@@ -86,6 +86,15 @@ class Problem(eqx.Module):
         """The prox of r plus those bounds that are not rows."""
         return self.confine_separable(self.penalty.prox(v, step))
 
+    def prox_slope(self, v: Vector, step: Vector) -> Callable[[Vector], Vector]:
+        """Products with the Jacobian of `prox` at v."""
+        slope = jax.linearize(lambda v: self.prox(v, step), v)[1]
+        if not self.penalty.separable:
+            return slope
+        # One product with the diagonal is much cheaper than the prox's own branches.
+        diagonal = slope(jnp.ones_like(v))
+        return lambda u: diagonal * u
+
     def confine_separable(self, z: Vector) -> Vector:
         """`confine`, for the bounds that are not rows."""
         if self.penalty.separable:

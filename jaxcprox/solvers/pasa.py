@@ -18,6 +18,7 @@ from ..problem.standard_form import Point, Problem
 from ..steps.curvature import curvature
 from ..steps.face import face_gradient, face_step
 from ..steps.line_search import backtrack
+from ..steps.merit import objective_noise
 from ..steps.projection import (
     Projection,
     active_rows,
@@ -221,5 +222,4 @@ def _noise(problem: Problem, point: Point, found: Projection) -> Scalar:
     active, limit = active_rows(problem, point)
     gap = jnp.where(active, jnp.abs(point.constraints - limit), 0)
     rows = dot(jnp.abs(found.y), 2 * gap + 100 * epsilon(gap) * point.row_scale)
-    terms = 10 * (jnp.abs(point.objective) + point.force) + point.stiffness
-    return rows + epsilon(gap) * terms
+    return rows + objective_noise(point)

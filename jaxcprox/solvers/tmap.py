@@ -35,6 +35,7 @@ from ..problem.standard_form import Point, Problem
 from ..steps.cell_newton import Direction, by_cg, by_factorisation, weighted_gram
 from ..steps.cells import Cells, Separable, limit_entering, partition
 from ..steps.line_search import backtrack
+from ..steps.merit import objective_noise
 from .base import Iterate, Proposal, Solver, counted
 
 
@@ -136,7 +137,7 @@ class TMAP(Solver):
         factor = jnp.where(step.length == 1, 1 / self.damping_growth, factor)
         state = _State(jnp.clip(state.caution * factor, 1, 1e8))
         work = counted(step.trials, 0, step.cg_iterations, 0, step.cg_iterations)
-        return Proposal(step.x, iterate.y, state, step.decrease > _noise(point), work)
+        return Proposal(step.x, iterate.y, state, step.decrease > objective_noise(point), work)
 
     def _scales(self, problem: Problem, point: Point) -> tuple[Vector, Scalar, Vector]:
         """The metric, the scale of f, and ε for each coordinate."""
@@ -224,7 +225,7 @@ class TMAP(Solver):
         fall: Callable[[Vector], Scalar],
     ) -> _Step:
         """Algorithm 4.1's search. `fall` is the decrease of f from x."""
-        x, metric, p = cells.x, cells.metric, direction.step
+        x, metric, p, noise = cells.x, cells.metric, direction.step, objective_noise(iterate.point)
         newton = (1 - self.cg_tolerance) * damping**self.decrease_power * dot(p, metric * p)
 
         def attempt(length: Scalar, _: Any) -> tuple[tuple[Vector, Scalar], Flag, Scalar]:
@@ -239,7 +240,7 @@ class TMAP(Solver):
             moved = jnp.where(proximal, new - x, 0)
             wanted = jnp.where(guarded, 0, t * newton) + dot(moved, metric * moved) / t
             decrease = fall(new) + cells.r.fall(x, new)
-            accepted = decrease >= self.sufficient_decrease * wanted - _noise(iterate.point)
+            accepted = decrease >= self.sufficient_decrease * wanted - noise
             return (new, decrease), accepted, jnp.full_like(t, self.step_shrink)
 
         one = jnp.ones_like(damping)
@@ -247,8 +248,3 @@ class TMAP(Solver):
         new, decrease = search.trial
         new, decrease = jnp.where(search.accepted, new, x), jnp.where(search.accepted, decrease, 0)
         return _Step(new, decrease, search.length, search.trials, direction.iterations)
-
-
-def _noise(point: Point) -> Scalar:
-    """The rounding error to expect in a decrease."""
-    return epsilon(point.x) * (10 * (jnp.abs(point.objective) + point.force) + point.stiffness)

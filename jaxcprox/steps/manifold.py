@@ -7,7 +7,6 @@ takes part through its prox alone.
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
@@ -31,11 +30,7 @@ class Manifold:
 
     def __init__(self, problem: Problem, point: Point, sub: Subproblem, prox: ProxStep):
         self.problem, self.point, self.sub, self.prox = problem, point, sub, prox
-        _, self._slope = jax.linearize(lambda v: problem.prox(v, sub.prox_step), prox.argument)
-        if problem.penalty.separable:
-            # One product with the diagonal is much cheaper than the prox's own branches.
-            diagonal = self._slope(jnp.ones_like(prox.z))
-            self._slope = lambda v: diagonal * v
+        self._slope = problem.prox_slope(prox.argument, sub.prox_step)
         self.free = self._slope(generic_direction(prox.z)) != 0
         self.y = jnp.where(prox.active, prox.y, 0)
         subgradient = (prox.argument - prox.z) / sub.step

@@ -29,6 +29,11 @@ class Merit(NamedTuple):
         return 10 * epsilon(terms) * (terms + self.penalty * norm(self.weights * point.row_scale))
 
 
+def objective_noise(point: Point) -> Scalar:
+    """The rounding error to expect in a decrease of f + r alone."""
+    return epsilon(point.x) * (10 * (jnp.abs(point.objective) + point.force) + point.stiffness)
+
+
 def row_weights(problem: Problem, point: Point, weights: Rows) -> Rows:
     """Reciprocal row scales. A weight moves only when far off, so that the merit settles."""
     scale = jnp.maximum(point.row_scale, 1e-2 * point.row_stiffness)
