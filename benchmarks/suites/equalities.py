@@ -26,7 +26,7 @@ METHODS = {
     "R2N exact": jcp.ExactPenalty(model="exact"),
 }
 SOLVERS = (*METHODS, "ipopt")
-PAPER_TOLERANCE = 1e-3
+PAPER_TOLERANCE, CAP_SECONDS = 1e-3, 20.0
 PROFILE = ("absolute 1e-3", "evaluations")
 
 
@@ -60,6 +60,7 @@ def build(data: Path, name: str) -> Trial:
             problem.x0,
             equality=problem.eq,
             solver=METHODS[solver],
+            cap=CAP_SECONDS,
         )
         yield run([1e-6], judged)
         yield run(10.0 ** -np.arange(2, 12), absolute)
