@@ -10,31 +10,21 @@ import jaxcprox as jcp
 from benchmarks.records import Outcome, Verdict
 from benchmarks.timing import first_call_cost, timed
 
-PACE_STEPS = 20
-
 
 def climb(
     tolerances: Iterable[float | None],
     check: Callable[[jcp.Solution], Verdict],
     *problem: Any,
     max_steps: int | None = None,
-    cap: float | None = None,
     **statement: Any,
 ) -> tuple[Outcome, Verdict]:
-    """`problem` and `statement` are the arguments of `minimize`. A failed solve ends the climb.
-
-    With a `cap`, a solve gets no more steps than fit in so many seconds, at the pace of its first.
-    """
+    """`problem` and `statement` are the arguments of `minimize`. A failed solve ends the climb."""
 
     def solve(tol: float | None, max_steps: int | None) -> jcp.Solution:
         sol = jcp.minimize(*problem, **statement, tol=tol, max_steps=max_steps, throw=False)
         return jax.block_until_ready(sol)
 
     compile_time = first_call_cost(partial(solve, 0.1, 0))
-    if cap is not None:
-        first, seconds = timed(partial(solve, 1e-6, PACE_STEPS))
-        fitting = int(cap / seconds * max(int(first.stats.steps), 1))
-        max_steps = min(fitting, statement["solver"].default_max_steps)
     for tol in tolerances:
         sol, seconds = timed(partial(solve, tol, max_steps))
         verdict = check(sol)
