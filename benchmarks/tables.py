@@ -97,6 +97,7 @@ def speedups(records: list[Record]) -> list[Row]:
         r
         for r in records
         if r.solver != OURS and (r.case, r.seed) in ours and (r.solved or r.outcome.capped)
+        if r.outcome.solve_time is not None
     ]
 
     def median_time(group: Iterable[Record]) -> float:
