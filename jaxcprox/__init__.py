@@ -13,7 +13,7 @@ from .losses import LeastSquares, Logistic
 from .problem.linear import Linear
 from .regularizers import L1, ElasticNet, GroupL2, Nuclear, Regularizer, SparseGroupL2
 from .solution import KKT, History, Multipliers, Solution, Stats, Status
-from .solvers import PASA, SQPPG, TMAP, DecompositionPG, ExactPenalty, ProxNewton
+from .solvers import PASA, SQPPG, TMAP, DecompositionPG, ExactPenalty, InteriorPoint, ProxNewton
 from .solvers.sqp_pg.adaptive_newton import AdaptiveNewton
 
 migration.register_old_names()
@@ -32,6 +32,7 @@ __all__ = [
     "ExactPenalty",
     "GroupL2",
     "History",
+    "InteriorPoint",
     "LeastSquares",
     "Linear",
     "Logistic",

@@ -57,6 +57,7 @@ def _step(
     stalled_steps: Count,
     live: Flag,
     checking: Flag,
+    allowance: Count | int,
 ) -> Proposal:
     problem, point, test = here.problem, here.point, here.test
     if problem.may_be_singular:
@@ -70,6 +71,8 @@ def _step(
         stalled_steps,
         live,
         checking,
+        tol,
+        allowance,
     )
     return solver.step(problem, iterate, state)
 
@@ -112,7 +115,8 @@ def run(
         halfway = jnp.where(
             (trajectory.steps == 0) & here.finite, x, (x + trajectory.previous_x) / 2
         )
-        step = lambda old: _step(solver, here, old.state, tol, state.stalled_steps, live, checking)
+        allowance = 1 if history_length or report else jnp.maximum(max_steps - trajectory.steps, 1)
+        step = lambda old: _step(solver, here, old.state, tol, state.stalled_steps, live, checking, allowance)
         following = update_any(live, step, proposal._replace(x=halfway, work=counted()))
         if solver.escapes_saddles:
             escaped, out_of_steps = checking & following.progressed, trajectory.steps >= max_steps
@@ -132,7 +136,7 @@ def run(
             proposal=following,
             state=state,
             trajectory=here.trajectory(
-                trajectory, stepped=stepping, running=goes_on, suspect_rounding=suspect_rounding
+                trajectory, stepped=stepping, taken=solver.steps_taken(following.state), running=goes_on, suspect_rounding=suspect_rounding
             ),
             points=carry.points + 1,
             gradients=carry.gradients + here.gradients,

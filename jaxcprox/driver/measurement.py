@@ -79,14 +79,14 @@ class Measurement(NamedTuple):
     gradients: Count
 
     def trajectory(
-        self, last: Trajectory, *, stepped: Flag, running: Flag, suspect_rounding: Flag
+        self, last: Trajectory, *, stepped: Flag, taken: Count | int, running: Flag, suspect_rounding: Flag
     ) -> Trajectory:
         # The last scales stay as they were, so that a warm start can repeat the verdict.
         scales = self.scales._replace(unit=jnp.where(running, self.unit, self.scales.unit))
         start = self.point.x, self.test.failing_residual
         previous_x, residual = select(stepped, start, (last.previous_x, last.residual))
         steps, reevaluations = (
-            last.steps + stepped.astype(int),
+            last.steps + jnp.where(stepped, taken, 0),
             jnp.where(stepped, 0, last.reevaluations + 1),
         )
         return Trajectory(

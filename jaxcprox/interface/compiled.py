@@ -11,6 +11,7 @@ import jax.extend.core
 from ..transforms.precision import full_precision
 from ..transforms.trees import is_tracer
 from .inputs.functions import MOST_PROGRAMS, is_traced, static_key, with_traced_functions
+from .inputs.sparsity import with_pattern
 from .inputs.variables import as_array_if_table
 from .sharding import is_sharded, with_automatic_sharding
 
@@ -59,9 +60,9 @@ class _Nested:
 
 
 def compiled(fn: Callable[..., T]) -> Callable[..., T]:
-    """Compile `fn(statement, ...)` once for each form of the functions and each set of shapes.
+    """Compile `fn(statement, request, ...)` once for each form of the functions and set of shapes.
 
-    It must return arrays only.
+    It may also take a statement alone. It must return arrays only.
     """
 
     @full_precision
@@ -90,7 +91,10 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
         def program(arrays: list[Any]) -> T:
             filled = [leaf if v is None else v for leaf, v in zip(leaves, arrays, strict=True)]
             statement, *others = structure.unflatten(filled)
-            return run_cached(full_precision(with_traced_functions)(statement), *others)
+            statement = full_precision(with_traced_functions)(statement)
+            if others:
+                statement = with_pattern(statement, others[0])
+            return run_cached(statement, *others)
 
         return with_automatic_sharding(program, arrays) if is_sharded(arrays) else program(arrays)
 

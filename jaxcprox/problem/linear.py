@@ -61,6 +61,8 @@ class Linear(eqx.Module):
     A: Real[Array, "rows n"] | Operator
     lower: Real[Array, "..."]
     upper: Real[Array, "..."]
+    was_sparse: bool = eqx.field(default=False, static=True, repr=False)
+    """Whether `A` is the dense copy of a sparse matrix, so that its zeros are structure."""
 
     def __init__(
         self, A: Any, lower: ArrayLike | Any = -np.inf, upper: ArrayLike | Any = np.inf
@@ -71,6 +73,7 @@ class Linear(eqx.Module):
         elif is_sparse(A) and len(A.shape) == 2 and A.shape[0] * A.shape[1] > _DENSE_UP_TO:
             self.A = SparseMatrix(A)
         else:
+            self.was_sparse = is_sparse(A)
             for densify in ("toarray", "todense"):
                 A = getattr(A, densify)() if hasattr(A, densify) else A
             A = _as_array(A)

@@ -16,6 +16,9 @@ from ..linalg.dense.schur import Elimination
 from ..linalg.jacobian import Jacobian
 from ..linalg.krylov.jacobian import MatrixFreeJacobian, Products
 from ..linalg.operator import Operator
+from ..linalg.saddle.shifted import KKTMatrix, KrylovKKT, SparseKKT
+from ..linalg.sparse.jacobian import SparseJacobian
+from ..linalg.sparse.pattern import KKTPattern
 from ..linalg.tolerances import epsilon
 from ..linalg.vectors import Rows, Scalar, Vector, clip
 from ..transforms.trees import frozen
@@ -58,6 +61,10 @@ class Problem(eqx.Module):
     elimination: Elimination | None = None
     """For a dense QP, the factors with no variable held, which the steps and the derivative share.
     They are NaN unless the Hessian is positive definite."""
+    pattern: KKTPattern | None = eqx.field(default=None, static=True)
+    """That of the KKT matrix, if it is to be factorised."""
+    sparse: bool = eqx.field(default=False, static=True)
+    """Whether `jacobian` and the exact derivative use that pattern."""
 
     @property
     def bound_rows(self) -> Int[np.ndarray, " k"]:
@@ -183,9 +190,23 @@ class Problem(eqx.Module):
         return jax.value_and_grad(self.objective)(x)
 
     def jacobian(self, x: Vector) -> Jacobian:
-        if self.products is not None:
-            return MatrixFreeJacobian.of(self.constraints, x, self.products)
-        return DenseJacobian(self.dense_jacobian(x))
+        if self.products is None:
+            return DenseJacobian(self.dense_jacobian(x))
+        products = MatrixFreeJacobian.of(self.constraints, x, self.products)
+        if self.pattern is None or not self.sparse:
+            return products
+        entries = self.pattern.jacobian.entries(products.mv, x)
+        return SparseJacobian(x, products.forward, products.backward, self.products, entries, self.pattern)
+
+    def kkt_matrix(
+        self, jacobian: Jacobian, hessian: Callable[[Vector], Vector], size: Vector
+    ) -> KKTMatrix:
+        """`size` is the typical magnitude of each variable."""
+        if (pattern := self.pattern) is None:
+            return KrylovKKT(jax.tree_util.Partial(hessian), jacobian, size)
+        known = isinstance(jacobian, SparseJacobian)
+        entries = jacobian.entries if known else pattern.jacobian.entries(jacobian.mv, size)
+        return SparseKKT(pattern.hessian.entries(hessian, size), entries, pattern)
 
     def dense_jacobian(self, x: Vector) -> Float[Array, "m n"]:
         parts, known = [self.matrix.dense(x)], self.constant_jacobian

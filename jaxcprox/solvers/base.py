@@ -28,6 +28,9 @@ class Iterate(NamedTuple):
     """False for a member of a batch that has finished: under `vmap` it takes the step anyway."""
     stationary: Flag
     """Whether the point has passed, and the step is only to look for negative curvature."""
+    tol: Scalar | float = 0.0
+    allowance: Count | int = 1
+    """How many steps a solver may take before the loop must see its point."""
 
     def budget(self, iterations: ArrayLike) -> Count:
         """The cap for an inner loop, so that a finished member keeps no other waiting."""
@@ -85,6 +88,10 @@ class Solver(eqx.Module):
     def may_be_at_saddle(self) -> Flag | bool:
         """Whether a point that passes the KKT test needs one more step, as a check."""
         return self.escapes_saddles
+
+    def steps_taken(self, state: Any) -> Count | int:
+        """How many steps the last call of `step` took. It is at least one."""
+        return 1
 
     def objection(self, problem: Problem) -> str | None:
         """Why the problem is outside this method's class, as "takes only …". None if it is not."""

@@ -1,15 +1,33 @@
 """What `solver=None` means. `docs/solvers.md` gives the rule and its reasons."""
 
+from ..linalg.sparse.pattern import KKTPattern
 from ..problem.standard_form import Problem
 from .base import Solver
+from .interior_point import InteriorPoint
 from .prox_newton import ProxNewton
 from .safeguard import Safeguarded
 from .tmap import TMAP
 
 _MANY_BOUNDS = 1000
+_LEAST_SPARSE_SIZE = 200
+_LEAST_ROWS_PER_VARIABLE = 0.2
+_MOST_DENSITY = 0.1
+
+
+def may_suit_interior_point(n: int, m: int) -> bool:
+    """Whether a problem with n variables and m rows is worth analysing for its sparsity."""
+    return n + m >= _LEAST_SPARSE_SIZE and m >= _LEAST_ROWS_PER_VARIABLE * n
+
+
+def suits_interior_point(pattern: KKTPattern) -> bool:
+    """Whether the matrix is sparse enough."""
+    n, m = pattern.jacobian.column_colours.size, pattern.jacobian.row_colours.size
+    return pattern.rows.size - (n + m) <= _MOST_DENSITY * n * (m + n / 2)
 
 
 def _default(problem: Problem) -> Solver:
+    if problem.sparse:
+        return InteriorPoint()
     box = problem.bounded and problem.regularizer.absent and problem.lower.size >= _MANY_BOUNDS
     fits = (box or problem.model is not None) and TMAP().objection(problem) is None
     return TMAP() if fits else ProxNewton()

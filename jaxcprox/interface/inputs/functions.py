@@ -95,6 +95,13 @@ def _traced(function: Callable[..., Any] | None, *args: Any) -> _Traced | None:
     return _Traced(form, captured)
 
 
+def num_outputs(function: Any) -> int:
+    """How many numbers a function returns, once `with_traced_functions` has traced it."""
+    if not isinstance(function, _Traced):
+        return 0
+    return sum(v.aval.size for v in function.form.jaxpr.outvars)
+
+
 def _with_traced_matrix(owner: Any, statement: Statement) -> Any:
     """A loss or a `Linear`, whose matrix `A` may be a function."""
     if owner is None or type(owner.A) is not LinearOperator:

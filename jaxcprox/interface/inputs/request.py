@@ -26,6 +26,7 @@ class Request(NamedTuple):
     history_length: int
     progress: bool
     throw: bool
+    smoothing: ArrayLike | None = None
 
 
 def read_request(

@@ -10,6 +10,7 @@ from jaxtyping import Array, PyTree
 
 from ...linalg.krylov.jacobian import Products
 from ...linalg.operator import DenseMatrix, Operator
+from ...linalg.sparse.pattern import KKTPattern
 from ...linalg.vectors import Rows, Scalar, Vector
 from ...losses import LinearLoss
 from ...problem.flat_regularizer import FlatRegularizer
@@ -37,6 +38,9 @@ class Statement(NamedTuple):
     bounds: tuple[PyTree, PyTree] | None
     matrix_free: bool | None = None
     preconditioner: Callable[..., Any] | None = None
+    pattern: KKTPattern | None = None
+    sparse: bool = False
+    """Whether the solver uses the `pattern`. Otherwise only the derivative does."""
 
 
 def check_types(statement: Statement) -> None:
@@ -71,17 +75,56 @@ def check_types(statement: Statement) -> None:
         )
 
 
-class Translation:
-    """A statement in standard form. The user's functions are traced here, once each."""
+class FlatFunctions:
+    """The user's functions, on one flat vector."""
 
     def __init__(self, statement: Statement):
         self.statement, variables = statement, statement.variables
         self.dtype, self.layout = variables.dtype, Layout.of(variables.arrays)
+
+    def user_x(self, x: Vector) -> PyTree:
+        variables = self.statement.variables
+        return variables.complete(variables.cast(self.layout.unflatten(x)))
+
+    def _call(self, name: str, x: Vector) -> PyTree:
+        function = getattr(self.statement, name)
+        result = None if function is None else function(self.user_x(x), *self.statement.args)
+        if any(map(jnp.iscomplexobj, jax.tree.leaves(result))):
+            raise TypeError(f"`{name}` returned complex values. Return real ones.")
+        return result
+
+    def objective(self, x: Vector) -> Scalar:
+        value = self._call("fn", x)
+        if not eqx.is_array_like(value) or jnp.size(value) != 1:
+            found = (
+                f"shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
+            )
+            raise ValueError(f"`fn` returned {found}. Return one scalar, such as a sum or a mean.")
+        return jnp.asarray(value).reshape(()).astype(self.dtype)
+
+    def nonlinear(self, x: Vector) -> Array:
+        rows = self._call("equality", x), self._call("inequality", x)
+        self.rows, self.num_equalities = Layout.of(rows), Layout.of(rows[0]).size
+        return flatten(rows, self.dtype)
+
+    def linear(self, x: Vector) -> tuple[Operator, Rows, Rows]:
+        linear, n = self.statement.linear, self.layout.size
+        if linear is None:
+            return DenseMatrix(jnp.zeros((0, n), self.dtype)), x[:0], x[:0]
+        return linear.prepared(x)
+
+
+class Translation(FlatFunctions):
+    """A statement in standard form. The user's functions are traced here, once each."""
+
+    def __init__(self, statement: Statement):
+        super().__init__(statement)
+        variables = statement.variables
         self.x0 = flatten(variables.arrays, self.dtype)
         # Closure conversion also turns captured values into arguments, which can be differentiated.
-        objective, objective_structure = analysed(Converted(lambda x: self._objective(x), self.x0))
-        nonlinear, row_structure = analysed(Converted(lambda x: self._nonlinear(x), self.x0))
-        matrix, low, high = self._linear()
+        objective, objective_structure = analysed(Converted(lambda x: self.objective(x), self.x0))
+        nonlinear, row_structure = analysed(Converted(lambda x: self.nonlinear(x), self.x0))
+        matrix, low, high = self.linear(self.x0)
         lower, upper = flat_bounds(statement.bounds, variables.arrays, self.dtype)
         flat_regularizer = FlatRegularizer.of(statement.regularizer, variables.arrays)
         bounded = statement.bounds is not None
@@ -109,10 +152,14 @@ class Translation:
             row_structure=row_structure,
             model=self._model(),
             products=products,
+            pattern=statement.pattern,
+            sparse=statement.sparse,
         ).with_constant_jacobian()
 
     def _products(self, like: Rows) -> Products | None:
         x, supplied = self.x0, self.statement.preconditioner
+        if self.statement.sparse:
+            return Products.of(x, None)
         requested = self.statement.matrix_free if supplied is None else True
         if not is_matrix_free(like.size, x.size, nonlinear=self.rows.size > 0, requested=requested):
             return None
@@ -137,37 +184,6 @@ class Translation:
         if plain and self.layout.shapes == (self.x0.shape,) and variables.structure is None:
             return LinearModel.of(frozen(fn), self.x0)  # pyright: ignore[reportArgumentType]
         return None
-
-    def user_x(self, x: Vector) -> PyTree:
-        variables = self.statement.variables
-        return variables.complete(variables.cast(self.layout.unflatten(x)))
-
-    def _call(self, name: str, x: Vector) -> PyTree:
-        function = getattr(self.statement, name)
-        result = None if function is None else function(self.user_x(x), *self.statement.args)
-        if any(map(jnp.iscomplexobj, jax.tree.leaves(result))):
-            raise TypeError(f"`{name}` returned complex values. Return real ones.")
-        return result
-
-    def _objective(self, x: Vector) -> Scalar:
-        value = self._call("fn", x)
-        if not eqx.is_array_like(value) or jnp.size(value) != 1:
-            found = (
-                f"shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
-            )
-            raise ValueError(f"`fn` returned {found}. Return one scalar, such as a sum or a mean.")
-        return jnp.asarray(value).reshape(()).astype(self.dtype)
-
-    def _nonlinear(self, x: Vector) -> Array:
-        rows = self._call("equality", x), self._call("inequality", x)
-        self.rows, self.num_equalities = Layout.of(rows), Layout.of(rows[0]).size
-        return flatten(rows, self.dtype)
-
-    def _linear(self) -> tuple[Operator, Rows, Rows]:
-        linear, n = self.statement.linear, self.layout.size
-        if linear is None:
-            return DenseMatrix(jnp.zeros((0, n), self.dtype)), self.x0[:0], self.x0[:0]
-        return linear.prepared(self.x0)
 
     def user_multipliers(self, y: Rows, bounds: Vector) -> Multipliers:
         equality, inequality = self.rows.unflatten(y)

@@ -6,6 +6,7 @@ As a primitive, its transpose uses the stored transpose, and a batch becomes a m
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -19,7 +20,8 @@ from .layout import Chunked, Listed
 
 Stored = Chunked | Listed
 
-_product = Primitive("jaxcprox_sparse_product")
+NAME = "jaxcprox_sparse_product"
+_product = Primitive(NAME)
 
 
 def product(matrix: Stored, transpose: Stored, v: Array) -> Array:
@@ -30,6 +32,11 @@ def product(matrix: Stored, transpose: Stored, v: Array) -> Array:
 
 def _apply(v: Array, *leaves: Array, structure: Any) -> Array:
     return jax.tree.unflatten(structure, leaves)[0].apply(v)
+
+
+def written_out(parameters: dict[str, Any]) -> Callable[..., Array]:
+    """The primitive with these parameters, as a function in JAX's own operations."""
+    return functools.partial(_apply, **parameters)
 
 
 def _shape(v: Any, *leaves: Any, structure: Any) -> Any:

@@ -27,6 +27,12 @@ class _Polynomial:
         index = np.arange(n, dtype=np.int32)
         return np.stack([np.ones_like(index), np.zeros_like(index), index, -index], axis=1)
 
+    def add(self, left: Facts, right: Facts) -> Facts:
+        return np.maximum(left, right)
+
+    def sum(self, facts: Facts, axes: tuple[int, ...]) -> Facts:
+        return facts.max(axis=axes)
+
     def product(self, left: Facts, right: Facts) -> Facts:
         facts = np.maximum(left, right)
         facts[..., 0] = np.minimum(left[..., 0] + right[..., 0], _NONLINEAR)

@@ -1,8 +1,8 @@
 """Carry a fact about each entry through a jaxpr: abstract interpretation.
 
 This module knows which entries each primitive reads, and whether it is linear in them. A `Domain`
-says what a fact is, and how facts combine. So one set of rules serves any such analysis: that of
-polynomial degrees, or one whose facts are the sets of variables in a sparsity pattern.
+says what a fact is, and how facts combine. So one set of rules serves two analyses: that of
+polynomial degrees, and that of sparsity patterns, which adds finer rules in `entrywise.py`.
 
 Every rule errs on the safe side. An unknown primitive is nonlinear in all its inputs.
 """
@@ -17,12 +17,20 @@ from jax.extend.core import Literal
 
 Facts = np.ndarray
 """A vector of integers for each entry of an array, along a last axis. A single vector holds for
-every entry. The facts about a sum are the elementwise maximum of those about its terms."""
+every entry."""
 
 
 class Domain(Protocol):
     constant: Facts
     """The fact about a value that does not depend on x. It is below every other."""
+
+    def add(self, left: Facts, right: Facts) -> Facts:
+        """The facts about the elementwise sum."""
+        ...
+
+    def sum(self, facts: Facts, axes: tuple[int, ...]) -> Facts:
+        """The facts about the sum over these axes."""
+        ...
 
     def product(self, left: Facts, right: Facts) -> Facts:
         """The facts about the elementwise product."""
@@ -33,7 +41,7 @@ class Domain(Protocol):
         ...
 
 
-_MOST_ENTRIES = 2**21
+MOST_ENTRIES = 2**21
 """A larger array gets one fact for all its entries, which bounds the memory of the analysis."""
 _MAX_PASSES = 8
 """The limit on passes over the body of a loop, to find facts that hold in every iteration."""
@@ -57,7 +65,7 @@ _LINEAR_IN = {
 }
 """The operands in which a primitive is linear, if its others are constant."""
 _BILINEAR = {"dot_general", "conv_general_dilated", "bcoo_dot_general", "bcsr_dot_general"}
-_CALLS = {
+CALLS = {
     **dict.fromkeys(("jit", "pjit", "remat2", "checkpoint"), "jaxpr"),
     **dict.fromkeys(("closed_call", "custom_jvp_call", "custom_vjp_call"), "call_jaxpr"),
 }
@@ -79,7 +87,7 @@ def _slice(p: dict[str, Any], facts: Facts) -> Facts:
     return facts[tuple(map(slice, p["start_indices"], p["limit_indices"], strides))]
 
 
-_REARRANGEMENTS: dict[str, Callable[..., Facts | list[Facts]]] = {
+REARRANGEMENTS: dict[str, Callable[..., Facts | list[Facts]]] = {
     "broadcast_in_dim": _broadcast,
     "reshape": _reshape,
     "slice": _slice,
@@ -94,14 +102,20 @@ _REARRANGEMENTS: dict[str, Callable[..., Facts | list[Facts]]] = {
 """What each of these primitives does to its operands, NumPy does to their facts."""
 
 
-def _shape(variable: Any) -> tuple[int, ...]:
+def shape_of(variable: Any) -> tuple[int, ...]:
     return getattr(variable.aval, "shape", ())
+
+
+def whole(facts: Facts, variable: Any) -> Facts:
+    """A fact for each entry of the variable."""
+    shape = (*shape_of(variable), facts.shape[-1])
+    return facts if facts.shape == shape else np.broadcast_to(facts, shape)
 
 
 def _exponent(equation: Any) -> float | None:
     """The exponent, if the equation is a power whose exponent is known."""
     name = equation.primitive.name
-    if name == "pow" and isinstance(power := equation.invars[1], Literal) and not _shape(power):
+    if name == "pow" and isinstance(power := equation.invars[1], Literal) and not shape_of(power):
         return np.asarray(power.val).item()
     return {"square": 2, "integer_pow": equation.params.get("y")}.get(name)
 
@@ -114,18 +128,30 @@ class Propagation:
 
     def through(self, jaxpr: Any, inputs: Sequence[Facts]) -> list[Facts]:
         """The facts about the outputs of a jaxpr, whose constants do not depend on x."""
-        jaxpr, constant = getattr(jaxpr, "jaxpr", jaxpr), self.domain.constant
+        given, jaxpr = getattr(jaxpr, "consts", ()), getattr(jaxpr, "jaxpr", jaxpr)
         known = dict(zip(jaxpr.invars, inputs, strict=True))
-        read = lambda v: constant if isinstance(v, Literal) else known.get(v, constant)
+        known.update(zip(jaxpr.constvars, map(self.given, given), strict=False))
+        constant = self.domain.constant
+        read = lambda v: self.given(v.val) if isinstance(v, Literal) else known.get(v, constant)
         for equation in jaxpr.eqns:
             operands = [read(v) for v in equation.invars]
-            if not self._are_constant(operands):
+            if self._are_constant(operands):
+                results = self._fold(equation, operands)
+            else:
                 self.reached.append(equation)
                 results = self._apply(equation, operands)
-                if isinstance(results, np.ndarray):
-                    results = [results] * len(equation.outvars)
-                known.update(zip(equation.outvars, results, strict=True))
+            if isinstance(results, np.ndarray):
+                results = [results] * len(equation.outvars)
+            known.update(zip(equation.outvars, results, strict=True))
         return [read(v) for v in jaxpr.outvars]
+
+    def given(self, value: Any) -> Facts:
+        """The fact about a value that is at hand."""
+        return self.domain.constant
+
+    def _fold(self, equation: Any, operands: list[Facts]) -> Facts | list[Facts]:
+        """The facts about the results of an equation that x does not reach."""
+        return self.domain.constant
 
     def _are_constant(self, operands: Sequence[Facts]) -> bool:
         constant = self.domain.constant
@@ -135,24 +161,23 @@ class Propagation:
         """The facts about a sum over these axes. Over all, it is a fact that fits every entry."""
         if facts.ndim == 1 or not facts.size:
             return facts if facts.size else self.domain.constant
-        return facts.max(axis=tuple(range(facts.ndim - 1) if axes is None else axes))
+        return self.domain.sum(facts, tuple(range(facts.ndim - 1) if axes is None else axes))
 
     def _elementwise_sum(self, operands: Sequence[Facts]) -> Facts:
-        return functools.reduce(np.maximum, operands, self.domain.constant)
+        return functools.reduce(self.domain.add, operands, self.domain.constant)
 
     def _mixed(self, operands: Sequence[Facts]) -> Facts:
         """The fact about any linear combination of the operands' entries."""
         return self._elementwise_sum([self._sum(facts) for facts in operands])
 
     def _apply(self, equation: Any, operands: list[Facts]) -> Facts | list[Facts]:
-        name, parameters, domain = equation.primitive.name, equation.params, self.domain
-        if name in _CALLS:
-            return self.through(parameters[_CALLS[name]], operands)
-        whole = lambda facts, v: np.broadcast_to(facts, (*_shape(v), domain.constant.size))
-        if any(math.prod(_shape(v)) > _MOST_ENTRIES for v in (*equation.invars, *equation.outvars)):
+        name, parameters = equation.primitive.name, equation.params
+        if name in CALLS:
+            return self.through(parameters[CALLS[name]], operands)
+        if any(math.prod(shape_of(v)) > MOST_ENTRIES for v in (*equation.invars, *equation.outvars)):
             operands = [self._sum(facts) for facts in operands]
-        elif name in _REARRANGEMENTS:
-            return _REARRANGEMENTS[name](parameters, *map(whole, operands, equation.invars))
+        elif name in REARRANGEMENTS:
+            return REARRANGEMENTS[name](parameters, *map(whole, operands, equation.invars))
         elif name == "reduce_sum":
             return self._sum(whole(operands[0], equation.invars[0]), parameters["axes"])
         result = self._elementwise(equation, operands)
@@ -180,7 +205,7 @@ class Propagation:
             return self._sum(self.domain.product(*operands), parameters["dimension_numbers"][0][0])
         if name in _BILINEAR and self._are_constant(operands[1:-1]):
             return self.domain.product(self._sum(operands[0]), self._sum(operands[-1]))
-        if name in _REARRANGEMENTS or name == "reduce_sum":
+        if name in REARRANGEMENTS or name == "reduce_sum":
             return self._mixed(operands)
         if name == "cond" and self._are_constant(operands[:1]):
             branches = [self.through(branch, operands[1:]) for branch in parameters["branches"]]
@@ -196,18 +221,18 @@ class Propagation:
 
     def _scan(self, equation: Any, operands: list[Facts]) -> list[Facts] | None:
         """One fact for each output of a loop, or None if the facts do not settle."""
-        first, count = _carry(equation.params)
+        first, count = carry_of(equation.params)
         inputs, carry = [self._sum(facts) for facts in operands], slice(first, first + count)
         for _ in range(_MAX_PASSES):
             outputs = [self._sum(v) for v in self.through(equation.params["jaxpr"], inputs)]
-            wider = list(map(np.maximum, inputs[carry], outputs))
+            wider = list(map(self.domain.add, inputs[carry], outputs))
             if all(map(np.array_equal, wider, inputs[carry])):
                 return [*wider, *outputs[count:]]
             inputs[carry] = wider
         return None
 
 
-def _carry(parameters: dict[str, Any]) -> tuple[int, int]:
+def carry_of(parameters: dict[str, Any]) -> tuple[int, int]:
     """Where the carry begins among the operands of a scan, and its length."""
     if "ft_in" in parameters:  # As in JAX 0.12.
         constants, carry, _ = parameters["ft_in"].unpack()
@@ -218,6 +243,6 @@ def _carry(parameters: dict[str, Any]) -> tuple[int, int]:
 def _is_inner_product(equation: Any) -> bool:
     """Whether a `dot_general` multiplies corresponding entries of its operands, and sums them."""
     summed, batched = (tuple(map(tuple, pair)) for pair in equation.params["dimension_numbers"])
-    ranks = {len(_shape(v)) for v in equation.invars}
+    ranks = {len(shape_of(v)) for v in equation.invars}
     aligned = summed[0] == summed[1] and batched[0] == batched[1] == tuple(sorted(batched[0]))
     return aligned and ranks == {len(summed[0]) + len(batched[0])}

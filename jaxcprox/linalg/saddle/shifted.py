@@ -1,0 +1,135 @@
+"""A KKT matrix plus a diagonal, [[H, Jᵀ], [J, 0]] + diag(d), solved by a sparse LDLᵀ or by MINRES.
+
+Every method works on the matrix after a symmetric `scale`, whose zeros leave unknowns out.
+"""
+
+import abc
+import os
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from .. import tolerances
+from ..dense.matrices import largest_image
+from ..jacobian import Jacobian
+from ..krylov.gcr import gcr
+from ..krylov.minres import minres
+from ..sparse.colouring import Entries
+from ..sparse.jacobian import listed_product
+from ..sparse.layout import take
+from ..sparse.ldl import LDLFactors
+from ..sparse.pattern import KKTPattern
+from ..vectors import Count, Flag, Vector, dot, generic_direction, total
+from .system import PrimalDual, joined
+
+_MAX_MINRES = 2000
+"""The limit on one solve, an empirical choice."""
+T = lambda name, default: float(os.environ.get(name, default))
+
+
+class KKTMatrix(eqx.Module):
+    """H and J at one point."""
+
+    @abc.abstractmethod
+    def hessian_diagonal(self) -> Vector:
+        """The sizes on the diagonal of H, or an estimate of them."""
+
+    @abc.abstractmethod
+    def factorise(self, diagonal: PrimalDual, scale: PrimalDual) -> tuple[Any, Flag]:
+        """Arrays for `solve`, and whether the inertia is that of a minimiser."""
+
+    @abc.abstractmethod
+    def solve(
+        self, factors: Any, rhs: PrimalDual, rtol: ArrayLike, refinements: ArrayLike
+    ) -> tuple[PrimalDual, Count]:
+        """The solution of the scaled system, and the iterations. No `refinements` means no work."""
+
+
+class SparseKKT(KKTMatrix):
+    """The factors are those of a slightly shifted matrix, and refinement removes the shift."""
+
+    hessian: Entries
+    jacobian: Entries
+    pattern: KKTPattern = eqx.field(static=True)
+
+    def hessian_diagonal(self) -> Vector:
+        listed = self.pattern.hessian
+        places = np.full(listed.column_colours.size, listed.rows.size, np.int32)
+        own = np.flatnonzero(listed.rows == listed.columns)
+        places[listed.rows[own]] = own
+        return jnp.abs(take(jnp.pad(self.hessian, (0, 1)), jnp.asarray(places)))
+
+    def factorise(
+        self, diagonal: PrimalDual, scale: PrimalDual
+    ) -> tuple[tuple[Entries, LDLFactors], Flag]:
+        pattern, n = self.pattern, self.pattern.hessian.column_colours.size
+        left, right = (take(scale, jnp.asarray(v)) for v in (pattern.rows, pattern.columns))
+        entries = jnp.concatenate([self.hessian, self.jacobian, diagonal])
+        entries = jnp.where((left > 0) & (right > 0), left * entries * right, 0)
+        signs = jnp.where(jnp.arange(scale.size) < n, 1, -1).astype(scale.dtype)
+        small = jnp.where(signs > 0, T("DP", 1), T("DC", 1)).astype(scale.dtype) * tolerances.half_digits(scale)
+        shift = signs * jnp.where(scale > 0, small, 1)
+        factors = pattern.ldl.factorise(entries + jnp.pad(shift, (entries.size - shift.size, 0)))
+        return (entries, factors), total(jnp.sign(factors.pivots) - signs) == 0
+
+    def product(self, entries: Entries, u: PrimalDual) -> PrimalDual:
+        rows, columns = self.pattern.rows, self.pattern.columns
+        count = entries.size - u.size
+        listed, rows, columns = entries[:count], rows[:count], columns[:count]
+        mirrored = jnp.where(rows == columns, 0, listed) if np.any(rows == columns) else listed
+        below = listed_product(listed, rows, columns, u, u.size)
+        return entries[count:] * u + below + listed_product(mirrored, columns, rows, u, u.size)
+
+    def solve(
+        self, factors: Any, rhs: PrimalDual, rtol: ArrayLike, refinements: ArrayLike
+    ) -> tuple[PrimalDual, Count]:
+        return gcr(
+            lambda u: self.product(factors[0], u),
+            rhs,
+            inverse=lambda b: self.pattern.ldl.solve(factors[1], b),
+            rtol=rtol,
+            max_iterations=refinements,
+        )
+
+
+class KrylovKKT(KKTMatrix):
+    """Products alone. The preconditioner is a diagonal for x, and the Gram matrix for the rows.
+
+    There is no inertia, so the curvature along one solution is tested instead, as in Chiang and
+    Zavala (2016).
+    """
+
+    hessian: Callable[[Vector], Vector]
+    jacobian: Jacobian
+    size: Vector
+
+    def hessian_diagonal(self) -> Vector:
+        return largest_image(self.hessian, self.size) / self.size
+
+    def factorise(self, diagonal: PrimalDual, scale: PrimalDual) -> tuple[Any, Flag]:
+        n, factors = self.size.size, (diagonal, scale)
+        probe = jnp.where((jnp.arange(scale.size) < n) & (scale > 0), generic_direction(scale), 0)
+        image, _ = self.solve(factors, probe, tolerances.coarse(scale), 1)
+        return factors, dot(probe, image) >= 0
+
+    def solve(
+        self, factors: Any, rhs: PrimalDual, rtol: ArrayLike, refinements: ArrayLike
+    ) -> tuple[PrimalDual, Count]:
+        (diagonal, scale), n, jacobian = factors, self.size.size, self.jacobian
+        rows, row_scale = scale[n:] > 0, jnp.where(scale[n:] > 0, scale[n:], 1)
+        shift = tolerances.significant(rhs) / row_scale**2 - diagonal[n:]
+        gram = jacobian.gram(scale[:n] ** 2, jnp.where(rows, shift, 1), rows)
+
+        def operator(u: PrimalDual) -> PrimalDual:
+            w, y = jnp.split(scale * u, [n])
+            image = joined(self.hessian(w) + jacobian.rmv(y), jacobian.mv(w)) + diagonal * scale * u
+            return jnp.where(scale > 0, scale * image, 0)
+
+        precondition = lambda u: joined(u[:n], gram.approximate(u[n:] / row_scale) / row_scale)
+        limit = jnp.where(jnp.asarray(refinements) > 0, min(10 * rhs.size, _MAX_MINRES), 0)
+        solution = minres(operator, rhs, precondition=precondition, rtol=rtol, max_iterations=limit)
+        return solution, jnp.ones((), int)

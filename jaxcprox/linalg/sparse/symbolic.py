@@ -1,0 +1,82 @@
+"""The symbolic factorisation: an order of elimination, and the pattern of the factor."""
+
+from typing import NamedTuple
+
+import numpy as np
+import pymetis
+from scipy import sparse
+
+from .colouring import Index
+
+_DENSE_DEGREE = 10
+"""A node with this many times √size neighbours is eliminated last, as in AMD."""
+
+
+def nested_dissection(rows: Index, columns: Index, size: int) -> Index:
+    """Each node's place in the order. Nested dissection keeps the elimination tree low."""
+    rows, columns = rows[rows != columns], columns[rows != columns]
+    edges = np.append(rows, columns), np.append(columns, rows)
+    graph = sparse.csr_array((np.ones(2 * rows.size, bool), edges), (size, size))
+    dense = np.diff(graph.indptr) > _DENSE_DEGREE * np.sqrt(size)
+    order = np.flatnonzero(~dense)
+    graph = graph[order][:, order]
+    if graph.nnz:
+        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
+        order = order[np.asarray(pymetis.nested_dissection(adjacency)[0])]
+    return np.argsort(np.append(order, np.flatnonzero(dense)))
+
+
+class Filled(NamedTuple):
+    """The pattern of L. It lists the entries below the diagonal by column, and then by row."""
+
+    rows: Index
+    columns: Index
+    counts: Index
+    """The number of those entries in each column."""
+    parents: Index
+    """In the elimination tree, or −1 for a root."""
+
+    @property
+    def levels(self) -> Index:
+        """Each column's height in the tree. The columns of one level do not affect each other."""
+        levels = [0] * (self.parents.size + 1)
+        for column, parent in enumerate(self.parents.tolist()):
+            levels[parent] = max(levels[parent], levels[column] + 1)
+        return np.array(levels[:-1])
+
+    def find(self, rows: Index, columns: Index, missing: int = -1) -> Index:
+        """The numbers of these entries, if the diagonal comes first and the list follows."""
+        size = self.parents.size
+        listed, keys = np.append(self.columns * size + self.rows, size**2), columns * size + rows
+        below = np.searchsorted(listed, keys)
+        return np.where(rows == columns, rows, np.where(listed[below] == keys, size + below, missing))
+
+    def pairs(self, chosen: np.ndarray) -> tuple[Index, Index]:
+        """Each pair of listed entries (i, k) and (j, k) with i ≥ j, in the chosen columns k."""
+        second = np.flatnonzero(chosen[self.columns])
+        counts = self.counts.cumsum()[self.columns[second]] - second
+        first = np.arange(counts.sum()) + np.repeat(second + counts - counts.cumsum(), counts)
+        return first, np.repeat(second, counts)
+
+
+def filled(rows: Index, columns: Index, size: int, most_entries: float) -> Filled | None:
+    """The pattern of L for these entries with rows ≥ columns, or None if it has too many."""
+    below = rows > columns
+    matrix = sparse.csc_array((np.ones(below.sum(), bool), (rows[below], columns[below])), (size,) * 2)
+    starts, indices = matrix.indptr.tolist(), matrix.indices.tolist()
+    inherited: dict[int, set[int]] = {}
+    listed, counts, parents = [], [], []
+    for column in range(size):
+        own = inherited.pop(column, set())
+        own.update(indices[starts[column] : starts[column + 1]])
+        own.discard(column)
+        ordered = sorted(own)
+        listed += ordered
+        if len(listed) > most_entries:
+            return None
+        counts.append(len(ordered))
+        parents.append(ordered[0] if ordered else -1)
+        if ordered and inherited.setdefault(ordered[0], own) is not own:
+            inherited[ordered[0]] |= own
+    owners = np.repeat(np.arange(size), counts)
+    return Filled(np.array(listed, int), owners, np.array(counts, int), np.array(parents, int))

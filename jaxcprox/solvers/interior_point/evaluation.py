@@ -1,0 +1,108 @@
+"""The derivatives at an iterate, the local scales, and the errors of the barrier problem."""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from ...linalg import tolerances
+from ...linalg.jacobian import Jacobian
+from ...linalg.saddle import PrimalDual, joined
+from ...linalg.vectors import Flag, Rows, Scalar, Vector, largest, largest_of, ratio, smallest, total
+from ...problem.standard_form import Problem
+from .barrier import Barrier, x_of
+from .state import Phase, State
+
+
+class Local(NamedTuple):
+    """In restoration, the objective is ½‖(c − s) / row units‖² and y is its gradient in c."""
+
+    x: Vector
+    y: Rows
+    value: Scalar
+    """The smooth objective, which is f and the ridge term."""
+    gradient: Vector
+    """Of that objective."""
+    c: Rows
+    jacobian: Jacobian
+    lagrangian_gradient: PrimalDual
+    """In v, and without the sides or the ℓ1 terms."""
+    terms: PrimalDual
+    """The sum of the sizes of its terms."""
+    size: PrimalDual
+    """max(|x|, unit), and how much each row changes when x moves by that."""
+    scale: Scalar
+    """How much the Lagrangian's terms change when an entry that has room moves by its size."""
+    residual: Rows
+    """c − s."""
+    violation: Scalar
+    """Its 1-norm, in the rows' first units."""
+    primal_error: Scalar
+    dual_error: Scalar
+    gap_error: Scalar
+    """These three are relative to the local scales."""
+    progress_error: Scalar
+    """Their like in the first units, so that those of different points can be compared."""
+    finite: Flag
+
+    @property
+    def error(self) -> Scalar:
+        return jnp.maximum(jnp.maximum(self.primal_error, self.dual_error), self.gap_error)
+
+
+def smooth_objective(problem: Problem, barrier: Barrier, x: Vector) -> Scalar:
+    value = problem.objective(x)
+    return value + total(barrier.l2[: x.size] * x**2) / 2 if barrier.has_kinks else value
+
+
+def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
+    at, units, restoring = state.current, state.units, state.is_in(Phase.RESTORATION)
+    x = x_of(problem, barrier, at.v)
+    n, m = x.size, at.y.size
+    value, gradient = jax.value_and_grad(lambda x: smooth_objective(problem, barrier, x))(x)
+    c, jacobian = problem.constraints(x), problem.jacobian(x)
+    residual = c - at.v[n:]
+    y = jnp.where(restoring, residual / units.rows / units.rows, at.y)
+    cost = jnp.where(restoring, 0, gradient)
+    lagrangian_gradient = joined(cost + jacobian.rmv(y), -y)
+
+    size = jnp.maximum(jnp.abs(x), units.variables)
+    row_size = jnp.maximum(jacobian.row_norms(size), jnp.abs(residual))
+    cost = jnp.abs(cost) + barrier.l1[:n]
+    terms = joined(cost + jacobian.abs_rmv(jnp.abs(y)[None])[0], jnp.abs(y))
+    own = (cost + jnp.where(restoring, 0, state.curvature) * size) * size
+    size = joined(size, jnp.maximum(row_size, tolerances.half_digits(x) * units.rows))
+    effects = terms * size + jnp.pad(own, (0, m))
+    # An entry that is pressed against a limit, as by a mask, does not set the scale.
+    room = barrier.masked(at.d / size, 1)
+    room = jnp.where(barrier.fixed, 0, jnp.minimum(jnp.minimum(room[0], room[1]), 1))
+    weakest = smallest(jnp.where((own > 0) & ~barrier.fixed[:n], own, jnp.inf), jnp.inf)
+    violation = total(jnp.abs(residual) / units.rows)
+    fallback = jnp.where(restoring, total(residual * y), units.objective)
+    scale = jnp.maximum(largest(effects * room), jnp.where(weakest < jnp.inf, weakest, fallback))
+
+    dual = jnp.where(barrier.fixed, 0, jnp.abs(lagrangian_gradient + barrier.force(at.z))) * size
+    products = barrier.masked(at.d * at.z)
+    primal_error, dual_error, gap = largest_of(
+        jnp.pad(ratio(residual, size[n:]), (n, 0)), ratio(dual, effects + scale), jnp.max(products, axis=0)
+    )
+    progress_error = total(dual + jnp.sum(products, axis=0)) / units.objective + violation
+    return Local(
+        x=x,
+        y=y,
+        value=value,
+        gradient=gradient,
+        c=c,
+        jacobian=jacobian,
+        lagrangian_gradient=lagrangian_gradient,
+        terms=terms,
+        size=size,
+        scale=scale,
+        residual=residual,
+        violation=violation,
+        primal_error=primal_error,
+        dual_error=dual_error,
+        gap_error=ratio(gap, scale),
+        progress_error=progress_error,
+        finite=jnp.isfinite(progress_error + value + scale),
+    )

@@ -1,0 +1,183 @@
+"""The filter line search of the paper's Algorithm A, with second-order corrections.
+
+In restoration the violation is the objective, so the same loop is an Armijo search.
+"""
+
+import enum
+from collections.abc import Callable
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...linalg import tolerances
+from ...linalg.saddle import PrimalDual
+from ...linalg.saddle.shifted import T
+from ...linalg.vectors import Count, Flag, Rows, Scalar, dot, largest, total
+from ...problem.standard_form import Problem
+from ...steps.barrier import longest_step
+from ...transforms.batching import cond_any
+from ...transforms.control import inner_loop
+from ...transforms.trees import select
+from .barrier import Barrier, Sides, Unknowns, x_of
+from .evaluation import Local, smooth_objective
+from .state import Filter, Phase, State
+
+# These are the paper's constants.
+_VIOLATION_MARGIN, _OBJECTIVE_MARGIN = 1e-5, 1e-8
+_ARMIJO = 1e-8
+_VIOLATION_POWER, _SLOPE_POWER = 1.1, 2.3
+_VIOLATION_RANGE = 1e4
+_CORRECTION_RATE = 0.99
+_LEAST_STEP_SHARE = 0.05
+_MAX_TRIALS = 40
+
+
+class _Stage(enum.IntEnum):
+    """The directions, in the order in which they are tried."""
+
+    CORRECTOR = 0
+    NEWTON = 1
+    SECOND_ORDER = 2
+    BACKTRACK = 3
+
+
+class Plan(NamedTuple):
+    """The directions that a search may try."""
+
+    solve: Callable[[Sides, Rows, Flag], tuple[Unknowns, Count]]
+    """From the targets for d·z, the rows' residual, and whether the direction is wanted."""
+    mu: Scalar
+    corrector: Sides
+    """The targets of Mehrotra's corrector."""
+    least_corrector_step: Scalar
+    """A corrector that allows only a shorter step is not tried. Above 1, it is not computed."""
+    fraction: Scalar
+    """Of the distance to a limit, that a step may cover."""
+    pull: PrimalDual
+    """The gradient of the terms that keep v from drifting away. They are μ·`pull`·v to first order."""
+    stiffness: PrimalDual
+    """Their curvature."""
+
+
+class Found(NamedTuple):
+    direction: Unknowns
+    length: Scalar
+    accepted: Flag
+    filter: Filter
+    trials: Count
+    iterations: Count
+
+
+class _Search(NamedTuple):
+    stage: Count
+    direction: Unknowns
+    length: Scalar
+    newton: Unknowns
+    newton_length: Scalar
+    slope: Scalar
+    residual: Rows
+    """The right-hand side of the next direction."""
+    violation: Scalar
+    change: Scalar
+    accepted: Flag
+    by_objective: Flag
+    """Whether the step reduced the objective enough to leave the filter as it is."""
+    corrections: Count
+    trials: Count
+    iterations: Count
+
+
+def line_search(
+    problem: Problem, barrier: Barrier, state: State, here: Local, plan: Plan, max_corrections: int, live: Flag
+) -> Found:
+    at, units, n, restoring = state.current, state.units, here.x.size, state.is_in(Phase.RESTORATION)
+    mu, theta, rounding = plan.mu, jnp.where(restoring, 0, here.violation), tolerances.roundoff(here.x)
+    row_noise = rounding * (here.jacobian.abs_mv(jnp.abs(here.x)[None])[0] + jnp.abs(at.v[n:]))
+    theta_noise = total(row_noise / units.rows)
+    noise = rounding * (jnp.abs(here.value) + total(jnp.abs(here.gradient * here.x)))
+    noise = jnp.where(restoring, 0, noise) + total(jnp.abs(here.y) * row_noise)
+    gradient = jnp.where(restoring, here.lagrangian_gradient, jnp.pad(here.gradient, (0, at.y.size)))
+    newton_residual = jnp.where(restoring, 0, here.residual)
+
+    def slope_of(direction: Unknowns) -> Scalar:
+        slopes = (gradient + plan.pull) * direction.v + barrier.cost_change(direction)
+        return total(slopes - mu * jnp.sum(direction.d / at.d, axis=0))
+
+    def changes(direction: Unknowns, length: Scalar) -> tuple[Rows, Scalar]:
+        """The rows' residual at a trial point, and the change in the barrier objective."""
+        move = length * direction.v
+        x = x_of(problem, barrier, at.v + move)
+        residual = problem.constraints(x) - (at.v + move)[n:]
+        squares = total((residual - here.residual) / units.rows * ((residual + here.residual) / units.rows))
+        smooth = smooth_objective(problem, barrier, x) - here.value
+        ratios = length * direction.d / at.d
+        logarithms = sum(jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True))
+        others = (plan.pull + plan.stiffness * move / 2) * move + length * barrier.cost_change(direction)
+        change = jnp.where(restoring, squares / 2 + 0 * smooth, smooth) + total(others - mu * logarithms)
+        return residual, change
+
+    def attempt(last: _Search) -> _Search:
+        stage = lambda which: last.stage == int(which)
+        correcting, backtracking = stage(_Stage.SECOND_ORDER), stage(_Stage.BACKTRACK)
+        targets = jnp.where(stage(_Stage.CORRECTOR), plan.corrector, mu)
+        fresh = running(last) & ~backtracking
+        solve = lambda: plan.solve(targets, last.residual, fresh)
+        direction, iterations = cond_any(fresh, solve, (last.newton, jnp.zeros((), int)))
+        length = longest_step(at.d, direction.d, plan.fraction)
+        length = jnp.where(backtracking, last.newton_length / 2, length)
+        newton_length = jnp.where(correcting, last.newton_length, length)
+        slope = jnp.where(correcting | backtracking, last.slope, slope_of(direction))
+
+        residual, change = changes(direction, length)
+        violation = jnp.where(restoring, 0, total(jnp.abs(residual) / units.rows))
+        descent = jnp.maximum(-slope, 0) / units.objective
+        switched = newton_length * descent**_SLOPE_POWER > theta**_VIOLATION_POWER
+        switched &= theta <= units.violation / _VIOLATION_RANGE
+        armijo = change <= _ARMIJO * newton_length * slope + noise
+        sufficient = violation <= (1 - _VIOLATION_MARGIN) * theta
+        sufficient |= change <= noise - _OBJECTIVE_MARGIN * theta * units.objective
+        # Where the violation is rounding error, only the objective can judge a step.
+        switched |= restoring | ((theta <= theta_noise) & (slope < 0))
+        accepted = jnp.where(switched, armijo, sufficient) & jnp.isfinite(change + violation)
+        accepted &= state.filter.accepts(violation - theta_noise, change - noise)
+        accepted &= violation <= T("TM", 1e4) * units.violation
+        accepted &= ~stage(_Stage.CORRECTOR) | (length >= plan.least_corrector_step)
+
+        correct = jnp.where(correcting, violation <= _CORRECTION_RATE * last.violation, violation >= theta)
+        correct &= (stage(_Stage.NEWTON) | correcting) & (last.corrections < max_corrections)
+        correct &= ~restoring & jnp.isfinite(violation) & problem.curved
+        following = jnp.where(correct, int(_Stage.SECOND_ORDER), int(_Stage.BACKTRACK))
+        return _Search(
+            stage=jnp.where(stage(_Stage.CORRECTOR), int(_Stage.NEWTON), following),
+            direction=direction,
+            length=length,
+            newton=select(correcting, last.newton, direction),
+            newton_length=newton_length,
+            slope=slope,
+            residual=jnp.where(correct, length * last.residual + residual, newton_residual),
+            violation=violation,
+            change=change,
+            accepted=accepted,
+            by_objective=switched & armijo,
+            corrections=last.corrections + correct.astype(int),
+            trials=last.trials + 1,
+            iterations=last.iterations + iterations,
+        )
+
+    def running(search: _Search) -> Flag:
+        descent = jnp.maximum(-search.slope, 0) / units.objective
+        least = jnp.fmin(_VIOLATION_MARGIN, _OBJECTIVE_MARGIN * theta / descent)
+        least = jnp.fmin(least, theta**_VIOLATION_POWER / descent**_SLOPE_POWER)
+        long_enough = search.newton_length >= _LEAST_STEP_SHARE * least
+        long_enough |= search.stage != int(_Stage.BACKTRACK)
+        return live & ~search.accepted & long_enough & (search.trials < _MAX_TRIALS)
+
+    zero, none, no = jnp.zeros_like(mu), jnp.zeros((), int), jnp.array(False)
+    blank = Unknowns(*map(jnp.zeros_like, at))
+    first = jnp.where(plan.least_corrector_step <= 1, int(_Stage.CORRECTOR), int(_Stage.NEWTON))
+    start = _Search(none + first, blank, zero, blank, zero, zero, newton_residual, zero, zero, no, no, none, none, none)
+    end = inner_loop(running, attempt, start)
+    pair = (1 - _VIOLATION_MARGIN) * theta, -_OBJECTIVE_MARGIN * theta * units.objective
+    widened = state.filter.with_pair(*pair, ~end.by_objective & (theta > theta_noise))
+    moved = select(end.accepted, widened.seen_from(end.change), state.filter)
+    return Found(end.direction, end.length, end.accepted, moved, end.trials, end.iterations)

@@ -1,0 +1,94 @@
+"""Newton's equations without the slacks, and the inertia correction of Algorithm IC."""
+
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Bool
+
+from ...linalg import tolerances
+from ...linalg.saddle import PrimalDual, joined
+from ...linalg.saddle.shifted import KKTMatrix, T
+from ...linalg.vectors import Count, Flag, Rows, Scalar
+from ...transforms.control import inner_loop
+from ...transforms.trees import zeros_for
+from .evaluation import Local
+
+_FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e20
+_DECREASE, _INCREASE, _FIRST_INCREASE = 1 / 3, 8.0, 100.0
+"""These six are the paper's δ and κ, relative to `Local.scale`."""
+
+
+class Equations(NamedTuple):
+    """(H + weight) dv + (Jᵀ, −I)ᵀ dy = −gradient and J dx − ds − elastic·dy = −residual."""
+
+    weight: PrimalDual
+    elastic: Rows
+    free: Bool[Array, " n+m"]
+    """The entries of v that move."""
+    rows: Bool[Array, " m"]
+    """The rows that are kept. The others have dy = 0."""
+
+
+class Newton(NamedTuple):
+    """Factorised `Equations`."""
+
+    matrix: KKTMatrix
+    equations: Equations
+    scale: PrimalDual
+    factors: Any
+    shift: Scalar
+    """What the inertia correction added to the Hessian, relative to the local scales."""
+    factorisations: Count
+
+    def solve(
+        self, gradient: PrimalDual, residual: Rows, rtol: ArrayLike, refinements: ArrayLike
+    ) -> tuple[PrimalDual, Rows, Count]:
+        """dv, dy, and the number of iterations."""
+        n, scale = gradient.size - residual.size, self.scale
+        softness = _softness(self.equations)
+        rhs = -joined(gradient[:n], residual + softness * gradient[n:])
+        rhs = jnp.where(scale > 0, scale * rhs, 0)
+        u, iterations = self.matrix.solve(self.factors, rhs, rtol, refinements)
+        dx, dy = jnp.split(scale * u, [n])
+        return joined(dx, softness * (dy - gradient[n:])), dy, iterations
+
+
+def _softness(equations: Equations) -> Rows:
+    """How far each slack moves for a unit of force."""
+    n = equations.weight.size - equations.rows.size
+    return jnp.where(equations.free[n:] & equations.rows, 1 / equations.weight[n:], 0)
+
+
+def factorised(
+    matrix: KKTMatrix, here: Local, equations: Equations, last_shift: Scalar, live: Flag
+) -> Newton:
+    """Shift the Hessian until the matrix has the inertia of a minimiser."""
+    n = here.x.size
+    size, free = here.size[:n], equations.free[:n]
+    metric, dual = here.scale / size / size, equations.elastic + _softness(equations)
+    typical = matrix.hessian_diagonal() + T("FL", 1) * (here.terms[:n] / size + T("FG", 1e-3) * metric)
+
+    def attempt(shift: Scalar) -> tuple[tuple[PrimalDual, Any], Flag]:
+        primal = equations.weight[:n] + shift * metric
+        x_scale = jnp.where(free, 1 / jnp.sqrt(typical + primal), 0)
+        gram = here.jacobian.row_norms(x_scale) ** 2
+        row_scale = jnp.where(equations.rows & (gram + dual > 0), 1 / jnp.sqrt(gram + dual), 0)
+        # Dependent rows, and minimisers that are not unique, would make the matrix singular.
+        least = tolerances.epsilon(size) ** T("LE", 0.85)
+        diagonal = joined(primal + least * typical, -dual - least * gram)
+        scale = joined(x_scale, row_scale)
+        factors, minimiser = matrix.factorise(diagonal, scale)
+        return (scale, factors), minimiser
+
+    def retry(last: tuple[Any, Flag, Scalar, Count]) -> tuple[Any, Flag, Scalar, Count]:
+        _, _, shift, count = last
+        first = jnp.where(last_shift > 0, jnp.maximum(_DECREASE * last_shift, _LEAST_SHIFT), _FIRST_SHIFT)
+        later = shift * jnp.where(last_shift > 0, _INCREASE, _FIRST_INCREASE).astype(shift.dtype)
+        shift = jnp.where(count == 0, 0, jnp.where(count == 1, first, later))
+        return *attempt(shift), shift, count + 1
+
+    zero = jnp.zeros_like(last_shift)
+    start = zeros_for(lambda: attempt(zero)[0]), ~live, zero, jnp.zeros((), int)
+    running = lambda last: ~last[1] & (last[2] < _LARGEST_SHIFT)
+    (scale, factors), _, shift, count = inner_loop(running, retry, start)
+    return Newton(matrix, equations, scale, factors, shift, count)
