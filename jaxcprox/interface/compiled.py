@@ -80,7 +80,8 @@ def compiled(fn: Callable[..., T]) -> Callable[..., T]:
         traced = [leaf if s is None else None for s, leaf in zip(static, leaves, strict=True)]
         run = nested
         if _is_outermost():
-            run = plain if any(map(_is_large_index, traced)) else quick()
+            scatters = args[0].pattern is not None or any(map(_is_large_index, traced))
+            run = plain if scatters else quick()
         return run(structure, static, traced)
 
     def call(*args: Any) -> T:

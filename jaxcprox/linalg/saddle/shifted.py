@@ -28,7 +28,16 @@ from .system import PrimalDual, joined
 
 _MAX_MINRES = 2000
 """The limit on one solve, an empirical choice."""
-T = lambda name, default: float(os.environ.get(name, default))
+TUNE = {}
+
+
+def T(name, default):
+    import zlib
+    if "p" not in TUNE or name in ("DEBUG", "MU", "BP", "NR", "AD"):
+        return float(os.environ.get(name, default))
+    v = TUNE["p"][zlib.crc32(name.encode()) % 4093]
+    return jnp.where(jnp.isnan(v), default, v)
+
 
 
 class KKTMatrix(eqx.Module):

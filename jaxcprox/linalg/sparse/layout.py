@@ -97,8 +97,9 @@ class Chunked(eqx.Module):
             values = jnp.asarray(np.append(values, values.dtype.type(0))[entries])
         else:
             values = with_zero(values)[entries]
-        tables = tuple(map(jnp.asarray, levels))
-        return cls(values, jnp.asarray(index), jnp.asarray(owner), tables, jnp.asarray(result))
+        # Even under `jit` the indices are not traced, so that a sparsity pattern can read them.
+        with jax.ensure_compile_time_eval():
+            return cls(values, *jax.tree.map(jnp.asarray, (index, owner, tuple(levels), result)))
 
     def _apply_to_matrix(self, v: Array) -> Array:
         """Block by block, since all the chunks' sums would take many times the matrix's memory."""

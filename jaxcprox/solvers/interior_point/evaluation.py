@@ -13,6 +13,11 @@ from ...problem.standard_form import Problem
 from .barrier import Barrier, x_of
 from .state import Phase, State
 
+from ...linalg.saddle.shifted import T
+
+_DAMPING = 1e-5
+"""The paper's κ_d, for a variable with one limit."""
+
 
 class Local(NamedTuple):
     """In restoration, the objective is ½‖(c − s) / row units‖² and y is its gradient in c."""
@@ -27,6 +32,10 @@ class Local(NamedTuple):
     jacobian: Jacobian
     lagrangian_gradient: PrimalDual
     """In v, and without the sides or the ℓ1 terms."""
+    pull: PrimalDual
+    """The gradient of the terms that keep v from drifting away, divided by μ."""
+    stiffness: PrimalDual
+    """Their curvature, divided by μ."""
     terms: PrimalDual
     """The sum of the sizes of its terms."""
     size: PrimalDual
@@ -81,12 +90,18 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     fallback = jnp.where(restoring, total(residual * y), units.objective)
     scale = jnp.maximum(largest(effects * room), jnp.where(weakest < jnp.inf, weakest, fallback))
 
-    dual = jnp.where(barrier.fixed, 0, jnp.abs(lagrangian_gradient + barrier.force(at.z))) * size
+    anchor = state.saved.v
+    reach = jnp.maximum(jnp.abs(anchor[:n]), units.variables)
+    stiffness = jnp.pad(jnp.where(restoring, T("RS", 1) / reach / reach, 0), (0, m))
+    one_sided = barrier.present[0].astype(x.dtype) - barrier.present[1].astype(x.dtype)
+    pull = _DAMPING * one_sided / size + jnp.where(restoring, stiffness * (at.v - anchor), 0)
+    dual = lagrangian_gradient + barrier.force(at.z) + state.schedule.mu * pull
+    dual = jnp.where(barrier.fixed, 0, jnp.abs(dual)) * size
     products = barrier.masked(at.d * at.z)
     primal_error, dual_error, gap = largest_of(
         jnp.pad(ratio(residual, size[n:]), (n, 0)), ratio(dual, effects + scale), jnp.max(products, axis=0)
     )
-    progress_error = total(dual + jnp.sum(products, axis=0)) / units.objective + violation
+    progress_error = total(T('PD', 1) * dual + jnp.sum(products, axis=0)) / units.objective + T('PV', 1) * violation
     return Local(
         x=x,
         y=y,
@@ -95,6 +110,8 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
         c=c,
         jacobian=jacobian,
         lagrangian_gradient=lagrangian_gradient,
+        pull=pull,
+        stiffness=stiffness,
         terms=terms,
         size=size,
         scale=scale,

@@ -19,8 +19,6 @@ from .newton import Equations, factorised
 from .polish import Face
 from .state import Filter, Phase, State
 
-_DAMPING = 1e-5
-"""The paper's κ_d, for a variable with one limit."""
 _DUAL_SPREAD = 1e10
 """The paper's κ_Σ: each d·z stays within this factor of μ."""
 _LARGEST_ESTIMATE = 1e3
@@ -36,19 +34,13 @@ class Settings(NamedTuple):
     max_refinements: int
 
 
-def _barrier_equations(barrier: Barrier, state: State, here: Local) -> tuple[Equations, PrimalDual, PrimalDual]:
-    """Also `Plan.pull` and `Plan.stiffness`, for μ = 1."""
-    at, n, restoring = state.current, here.x.size, state.is_in(Phase.RESTORATION)
-    anchor = state.saved.v
-    reach = jnp.maximum(jnp.abs(anchor[:n]), state.units.variables)
-    stiffness = jnp.pad(jnp.where(restoring, T("RS", 10) / reach / reach, 0), (0, at.y.size))
-    one_sided = barrier.present[0].astype(anchor.dtype) - barrier.present[1].astype(anchor.dtype)
-    pull = _DAMPING * one_sided / here.size + jnp.where(restoring, stiffness * (at.v - anchor), 0)
-    weight = barrier.weight(at) + barrier.l2 + state.schedule.mu * stiffness
-    weight = jnp.where(state.is_in(Phase.ESTIMATE), here.scale / here.size / here.size, weight)
+def _barrier_equations(barrier: Barrier, state: State, here: Local, starting: Flag) -> Equations:
+    n, restoring = here.x.size, state.is_in(Phase.RESTORATION)
+    weight = barrier.weight(state.current) + barrier.l2 + state.schedule.mu * here.stiffness
+    weight = jnp.where(starting, here.scale / here.size / here.size, weight)
     limited = (jnp.isfinite(barrier.lower) | jnp.isfinite(barrier.upper))[n:]
     elastic = jnp.where(restoring, state.units.rows**2, 0)
-    return Equations(weight, elastic, ~barrier.fixed, limited), pull, stiffness
+    return Equations(weight, elastic, ~barrier.fixed, limited)
 
 
 def newton_step(
@@ -56,17 +48,21 @@ def newton_step(
 ) -> tuple[State, Work]:
     at, schedule, like = state.current, state.schedule, here.x
     estimating, restoring, polishing = map(state.is_in, (Phase.ESTIMATE, Phase.RESTORATION, Phase.POLISH))
-    searching, n = ~estimating & ~polishing, like.size
-    equations, pull, stiffness = _barrier_equations(barrier, state, here)
-    objective_weight = (~estimating & ~restoring).astype(like.dtype)
+    projecting = state.is_in(Phase.PROJECT)
+    starting = estimating | projecting
+    searching, n = ~starting & ~polishing, like.size
+    equations = _barrier_equations(barrier, state, here, starting)
+    objective_weight = (~starting & ~restoring).astype(like.dtype)
     hessian = problem.hessian(here.x, here.y, objective_weight, state.curvature)
     matrix = problem.kkt_matrix(here.jacobian, hessian, here.size[:n])
-    newton = factorised(matrix, here, select(polishing, face.equations, equations), state.regularisation, live)
+    newton = factorised(matrix, here, select(polishing, face.equations, equations), state.regularisation, state.units.objective, polishing & ~state.warm & (T('PI', 1) > 0), live)
 
     # The first solve is Mehrotra's predictor, or the estimate of y, or the step of the polish.
-    zero, rows_residual = jnp.zeros((), like.dtype), jnp.where(searching & ~restoring, here.residual, 0)
-    sides = jnp.where(estimating, barrier.force(at.z), barrier.gradient(at, zero))
-    first = select(polishing, (face.gradient, face.residual), (here.lagrangian_gradient + sides, rows_residual))
+    zero = jnp.zeros((), like.dtype)
+    rows_residual = jnp.where(estimating | restoring, 0, here.residual)
+    sides = jnp.where(estimating, T("EZ", 0) * barrier.force(at.z), barrier.gradient(at, zero))
+    gradient = jnp.where(projecting, 0, here.lagrangian_gradient + sides)
+    first = select(polishing, (face.gradient, face.residual), (gradient, rows_residual))
     accuracy = jnp.where(polishing, tolerances.epsilon(like) ** T("PA", 0.5), T("A1", 1e-3))
     dv, dy, iterations = newton.solve(*first, accuracy, jnp.where(live, settings.max_refinements, 0))
     predictor = barrier.direction(at, zero, dv, dy)
@@ -81,7 +77,7 @@ def newton_step(
     mu = jnp.where(adaptive & searching, mu, schedule.mu)
 
     def solve(targets: Sides, residual: Rows, wanted: Flag) -> tuple[Unknowns, Count]:
-        gradient = here.lagrangian_gradient + barrier.gradient(at, targets) + mu * pull
+        gradient = here.lagrangian_gradient + barrier.gradient(at, targets) + mu * here.pull
         limit = jnp.where(wanted, settings.max_refinements, 0)
         dv, dy, count = newton.solve(gradient, residual, tolerances.epsilon(like) ** T("A2", 0.35), limit)
         return barrier.direction(at, targets, dv, dy), count
@@ -89,7 +85,7 @@ def newton_step(
     fraction = 1 - jnp.clip(ratio(mu, here.scale), tolerances.fine(like) * 10, 1 - settings.fraction_to_boundary)
     corrector = mu - predictor.d * predictor.z
     least = jnp.where(adaptive, T("LC", 0.9) * primal, jnp.inf)
-    plan = Plan(solve, mu, corrector, least, fraction, mu * pull, mu * stiffness)
+    plan = Plan(solve, mu, corrector, least, fraction)
     state = state._replace(filter=select(adaptive, Filter.empty(like), state.filter))
     found = line_search(problem, barrier, state, here, plan, settings.max_corrections, live & searching)
 
@@ -101,8 +97,19 @@ def newton_step(
     y = here.y + (dual if linear else length) * direction.y
     following = select(found.accepted, Unknowns(v, y, d, barrier.masked(z, 1)), at)
 
-    modest = largest(dy * here.size[n:]) <= _LARGEST_ESTIMATE * here.scale
-    following = following._replace(y=jnp.where(estimating, jnp.where(modest, dy, 0), following.y))
+    modest = largest(dy * here.size[n:]) <= T("LM", 1e3) * here.scale
+    reduced = jnp.abs(equations.weight * dv)
+    first_mu = jnp.maximum(mu, T("EM", 0.1) * barrier.mean(jnp.minimum(at.d, jnp.where(T("EC", 0) > 0, here.size, jnp.inf)) * reduced))
+    z = barrier.centred_duals(at.d, first_mu)
+    z = jnp.concatenate([jnp.minimum(z[:2], T("ZC", 10) * first_mu / here.size), z[2:]])
+    estimated = at._replace(y=jnp.where(modest, dy, 0), z=barrier.masked(z, 1))
+    following, mu = select(estimating, (estimated, first_mu), (following, mu))
+    if problem.objective_structure.quadratic and not problem.curved:
+        v = at.v + dv
+        outside = largest(jnp.where(barrier.fixed, 0, v - jnp.clip(v, barrier.lower, barrier.upper)) / here.size)
+        distance = jnp.maximum(T("PO", 1.5) * outside, T("PM", 1)) * here.size
+        v = barrier.pushed_inside(v, distance, T("PS", 0.25))
+        following = select(projecting, at._replace(v=v, d=barrier.distances(v, distance)), following)
     polished, polish_length = face.stepped(at, here, dv, dy)
     polish = state.polish._replace(
         active=jnp.where(searching, predictor.d / at.d < predictor.z / at.z, state.polish.active),
@@ -115,15 +122,15 @@ def newton_step(
         import jax
         jax.debug.print("  step mu {:.1e} ad {} a {:.2e} {:.2e} shift {:.0e} fact {} gcr {} {} trials {} ok {} pol {:.0e}", mu, adaptive, length, dual, newton.shift, newton.factorisations, iterations, found.iterations, found.trials, found.accepted, polish_length, ordered=True)
     state = state._replace(
-        phase=jnp.where(estimating, int(Phase.BARRIER), state.phase),
+        phase=jnp.where(estimating, int(Phase.BARRIER), jnp.where(projecting, int(Phase.ESTIMATE), state.phase)),
         current=select(polishing, polished, following),
         curvature=jnp.where(objective_weight > 0, matrix.hessian_diagonal(), state.curvature),
-        schedule=schedule._replace(mu=mu),
+        schedule=schedule._replace(mu=mu, length=jnp.where(searching, length, T('FA', 0))),
         filter=found.filter,
         regularisation=jnp.where(newton.shift > 0, newton.shift, state.regularisation),
         short_steps=jnp.where(searching, short, state.short_steps),
         polish=polish,
-        steps=state.steps + (~estimating).astype(int),
+        steps=state.steps + (~starting).astype(int),
     )
     products = 0 if problem.pattern is None else problem.pattern.hessian.products
     trials = 1 + found.trials

@@ -53,10 +53,6 @@ class Plan(NamedTuple):
     """A corrector that allows only a shorter step is not tried. Above 1, it is not computed."""
     fraction: Scalar
     """Of the distance to a limit, that a step may cover."""
-    pull: PrimalDual
-    """The gradient of the terms that keep v from drifting away. They are μ·`pull`·v to first order."""
-    stiffness: PrimalDual
-    """Their curvature."""
 
 
 class Found(NamedTuple):
@@ -100,7 +96,7 @@ def line_search(
     newton_residual = jnp.where(restoring, 0, here.residual)
 
     def slope_of(direction: Unknowns) -> Scalar:
-        slopes = (gradient + plan.pull) * direction.v + barrier.cost_change(direction)
+        slopes = (gradient + mu * here.pull) * direction.v + barrier.cost_change(direction)
         return total(slopes - mu * jnp.sum(direction.d / at.d, axis=0))
 
     def changes(direction: Unknowns, length: Scalar) -> tuple[Rows, Scalar]:
@@ -112,7 +108,7 @@ def line_search(
         smooth = smooth_objective(problem, barrier, x) - here.value
         ratios = length * direction.d / at.d
         logarithms = sum(jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True))
-        others = (plan.pull + plan.stiffness * move / 2) * move + length * barrier.cost_change(direction)
+        others = mu * (here.pull + here.stiffness * move / 2) * move + length * barrier.cost_change(direction)
         change = jnp.where(restoring, squares / 2 + 0 * smooth, smooth) + total(others - mu * logarithms)
         return residual, change
 

@@ -60,7 +60,7 @@ def _softness(equations: Equations) -> Rows:
 
 
 def factorised(
-    matrix: KKTMatrix, here: Local, equations: Equations, last_shift: Scalar, live: Flag
+    matrix: KKTMatrix, here: Local, equations: Equations, last_shift: Scalar, unit: Scalar, any_inertia: Flag, live: Flag
 ) -> Newton:
     """Shift the Hessian until the matrix has the inertia of a minimiser."""
     n = here.x.size
@@ -69,7 +69,7 @@ def factorised(
     typical = matrix.hessian_diagonal() + T("FL", 1) * (here.terms[:n] / size + T("FG", 1e-3) * metric)
 
     def attempt(shift: Scalar) -> tuple[tuple[PrimalDual, Any], Flag]:
-        primal = equations.weight[:n] + shift * metric
+        primal = equations.weight[:n] + shift * unit / size / size
         x_scale = jnp.where(free, 1 / jnp.sqrt(typical + primal), 0)
         gram = here.jacobian.row_norms(x_scale) ** 2
         row_scale = jnp.where(equations.rows & (gram + dual > 0), 1 / jnp.sqrt(gram + dual), 0)
@@ -78,11 +78,11 @@ def factorised(
         diagonal = joined(primal + least * typical, -dual - least * gram)
         scale = joined(x_scale, row_scale)
         factors, minimiser = matrix.factorise(diagonal, scale)
-        return (scale, factors), minimiser
+        return (scale, factors), minimiser | any_inertia
 
     def retry(last: tuple[Any, Flag, Scalar, Count]) -> tuple[Any, Flag, Scalar, Count]:
         _, _, shift, count = last
-        first = jnp.where(last_shift > 0, jnp.maximum(_DECREASE * last_shift, _LEAST_SHIFT), _FIRST_SHIFT)
+        first = jnp.where(last_shift > 0, jnp.maximum(_DECREASE * last_shift, _LEAST_SHIFT), jnp.clip(T('FS', 1) * here.error * here.scale / unit, 1e-12, _FIRST_SHIFT))
         later = shift * jnp.where(last_shift > 0, _INCREASE, _FIRST_INCREASE).astype(shift.dtype)
         shift = jnp.where(count == 0, 0, jnp.where(count == 1, first, later))
         return *attempt(shift), shift, count + 1

@@ -18,11 +18,11 @@ from .polish import Face, snapped
 from .state import Filter, Phase, Restoration, Schedule, State, Units
 
 
-def started(barrier: Barrier, state: State, point: Point, y: Scalar, push: float, initial_barrier: float) -> State:
+def started(problem, barrier: Barrier, state: State, point: Point, y: Scalar, push: float, initial_barrier: float) -> State:
     """The first iterate, from the loop's point. A warm start begins with the polish."""
     x, c = point.x, point.constraints
     violation = jnp.abs(c - jnp.clip(c, barrier.lower[x.size :], barrier.upper[x.size :]))
-    rows = jnp.maximum(point.row_scale + point.row_curvature * T("RC", 0), T("RV", 1e-2) * violation)
+    rows = jnp.maximum(point.row_scale + point.row_curvature * T("RC", 0.1), T("RV", 1e-2) * violation)
     rows = jnp.where(point.row_scale > 0, rows, point.row_curvature + violation)
     rows = jnp.where(rows > 0, rows, 1)
     effects = (jnp.abs(point.gradient) + barrier.l1[: x.size]) * point.size
@@ -32,20 +32,21 @@ def started(barrier: Barrier, state: State, point: Point, y: Scalar, push: float
 
     # If a start had no finite derivatives, the next is pushed less far.
     share = push * jnp.where(state.warm, T("WP", 0.1), 1) * 0.1 ** state.starts.astype(x.dtype)
-    distance = share * joined(point.size, rows)
-    v = barrier.pushed_inside(joined(x, c), distance, share)
+    slack = jnp.maximum(share * T("SG", 0.1) * point.row_scale, T("SV", 0.1) * violation)
+    distance = joined(share * point.size, jnp.maximum(slack, tolerances.half_digits(x) * rows))
+    v = barrier.pushed_inside(joined(x, c), jnp.where(jnp.isfinite(barrier.upper - barrier.lower) & (T("BW", 0) > 0), jnp.inf, distance), share * T("BF", 1))
     d = barrier.distances(v, distance)
     d = jnp.maximum(d, tolerances.sqrt_tiny(x))
     mu = initial_barrier * objective * jnp.where(state.warm, T("WM", 1e-3), 1)
     inside = Unknowns(v, jnp.where(state.warm, y, 0), d, barrier.centred_duals(d, mu))
     first_violation = jnp.maximum(jnp.sum(jnp.abs(c - v[x.size :]) / rows), 1)
     return state._replace(
-        phase=jnp.where(state.warm, int(Phase.POLISH), int(Phase.ESTIMATE)).astype(state.phase.dtype),
+        phase=jnp.where(state.warm, int(Phase.POLISH), int(Phase.PROJECT if problem.objective_structure.quadratic and not problem.curved else Phase.ESTIMATE)).astype(state.phase.dtype),
         current=select(state.warm, inside._replace(v=joined(x, c)), inside),
         saved=inside,
         units=Units(point.size, rows, objective, first_violation, divergence_norm(point.origin)),
         curvature=point.secant_diagonal,
-        schedule=Schedule(mu, jnp.array(True), jnp.full_like(state.schedule.references, jnp.inf)),
+        schedule=Schedule(mu, jnp.array(True), jnp.full_like(state.schedule.references, jnp.inf), 0 * mu + 1),
         filter=Filter.empty(x),
         restoration=state.restoration._replace(goal=jnp.full_like(mu, jnp.inf)),
         starts=state.starts + 1,
@@ -62,26 +63,28 @@ class Decision(NamedTuple):
 
 def _scheduled(barrier: Barrier, state: State, here: Local, adaptive: bool) -> State:
     """Keep μ adaptive while the KKT error falls, and otherwise lower it after each subproblem."""
-    (mu, was_adaptive, references), at = state.schedule, state.current
+    (mu, was_adaptive, references, length), at = state.schedule, state.current
     restoring = state.is_in(Phase.RESTORATION)
     progress = here.progress_error <= T("PR", 0.9999) * jnp.max(references)
     progress &= ~restoring & (state.short_steps < T("AS", 2)) & adaptive
+    progress &= was_adaptive | (length >= T('AL', 0.5))
+    progress &= length > 0
     references = jnp.where(progress, jnp.append(references[1:], here.progress_error), references)
     references = jnp.where(jnp.isinf(references) & progress, here.progress_error * T("R0", 1), references)
 
     relative = ratio(mu, here.scale)
     centred = ratio(largest(barrier.masked(at.d * at.z - mu)), here.scale)
     error = jnp.maximum(jnp.maximum(here.dual_error, centred), jnp.where(restoring, 0, here.primal_error))
-    solved = error <= 10 * relative
+    solved = (error <= T('KE', 10) * relative) & (length > 0)
     lower = mu * jnp.minimum(0.2, jnp.sqrt(relative))
     lower = jnp.maximum(lower, jnp.minimum(1e-2 * state.polish.threshold * here.scale, 0.2 * mu))
-    lost = was_adaptive & ~progress & ~restoring & adaptive
+    lost = was_adaptive & ~progress & ~restoring & adaptive & (length > 0)
     restart = T("MR", 0.8) * barrier.mean(at.d * at.z)
     restart = jnp.maximum(restart, jnp.minimum(T("MF", 1e-3) * here.scale * jnp.maximum(here.primal_error, here.dual_error), 1e3 * restart))
     new_mu = jnp.where(lost & (restart > 0), restart, jnp.where(solved & ~progress, lower, mu))
     changed = (new_mu != mu) & jnp.any(barrier.present)
     return state._replace(
-        schedule=Schedule(new_mu, progress, references),
+        schedule=Schedule(new_mu, progress, references, length),
         filter=select(changed, Filter.empty(mu), state.filter),
     )
 
@@ -92,7 +95,7 @@ def decided(barrier: Barrier, state: State, here: Local, face: Face, adaptive: b
     main, restoring, polishing = map(state.is_in, (Phase.BARRIER, Phase.RESTORATION, Phase.POLISH))
     active_barrier = barrier.without_objective(restoring)
     fresh = state._replace(short_steps=0 * state.short_steps, idle_steps=0 * state.idle_steps, lowest_error=jnp.full_like(here.error, jnp.inf), filter=Filter.empty(like))
-    monotone = Schedule(state.schedule.mu, jnp.array(False), state.schedule.references)
+    monotone = state.schedule._replace(adaptive=jnp.array(False))
 
     # The barrier phase ends near a solution, or where rounding error lets it come no nearer.
     error = jnp.where(restoring, jnp.maximum(here.dual_error, here.gap_error), here.error)
@@ -136,7 +139,7 @@ def decided(barrier: Barrier, state: State, here: Local, face: Face, adaptive: b
     z = barrier.centred_duals(d, mu)
     z = jnp.concatenate([jnp.minimum(z[:2], 1e3 * state.units.objective / here.size), z[2:]])
     restored_state = fresh.entering(Phase.ESTIMATE)._replace(
-        current=Unknowns(at.v, 0 * at.y, d, barrier.masked(z, 1)), schedule=Schedule(mu, jnp.array(False), jnp.full_like(monotone.references, jnp.inf))
+        current=Unknowns(at.v, 0 * at.y, d, barrier.masked(z, 1)), schedule=Schedule(mu, jnp.array(False), jnp.full_like(monotone.references, jnp.inf), 0 * mu)
     )
     infeasible = restoring & ~restored & ((error <= polish.threshold) | blocked | stuck) & ~resumed
 

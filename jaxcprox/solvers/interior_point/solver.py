@@ -57,7 +57,7 @@ class InteriorPoint(Solver):
             saved=blank,
             units=Units(x, y, zero, zero, zero),
             curvature=x,
-            schedule=Schedule(zero, jnp.array(True), jnp.zeros(REFERENCES, x.dtype)),
+            schedule=Schedule(zero, jnp.array(True), jnp.zeros(REFERENCES, x.dtype), zero),
             filter=Filter.empty(x),
             regularisation=zero,
             short_steps=none,
@@ -83,7 +83,7 @@ class InteriorPoint(Solver):
         regular = (given == limits) | (jnp.arange(given.shape[1]) >= n)
         barrier, state = Barrier.of(problem, limits), state._replace(limits=limits, steps=0 * state.steps)
         regular = jnp.pad(regular, ((0, len(barrier.present) - 2), (0, 0)), constant_values=True)
-        state = select(starting, started(barrier, state, iterate.point, iterate.y, self.bound_push, self.initial_barrier), state)
+        state = select(starting, started(problem, barrier, state, iterate.point, iterate.y, self.bound_push, self.initial_barrier), state)
         settings = Settings(self.fraction_to_boundary, self.max_corrections, self.max_refinements)
 
         def running(run: _Run) -> Flag:

@@ -16,6 +16,8 @@ REFERENCES = 4
 class Phase(enum.IntEnum):
     START = 0
     """There is no iterate yet."""
+    PROJECT = 5
+    """The next solve moves x to the rows, which are linear."""
     ESTIMATE = 1
     """The next solve gives least-squares multipliers."""
     BARRIER = 2
@@ -66,6 +68,8 @@ class Schedule(NamedTuple):
     adaptive: Flag
     references: Float[Array, " references"]
     """The last few KKT errors that counted as progress."""
+    length: Scalar
+    """Of the last step."""
 
 
 class Restoration(NamedTuple):
