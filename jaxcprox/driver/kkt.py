@@ -256,7 +256,10 @@ def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> F
     For linear rows this is Farkas's certificate. For nonlinear ones it is local.
     """
     violation = problem.violation(point.constraints)
-    excess = dot(y, violation)
+    # A row that holds counts against the sum, by the room that it has left.
+    limit = jnp.where(y > 0, problem.row_upper, problem.row_lower)
+    y = jnp.where(jnp.isfinite(limit), y, 0)
+    excess = dot(y, jnp.where(y == 0, 0, point.constraints - limit))
     allowance = _FLAT * excess + tol * dot(jnp.abs(y), point.row_scale)
     flat = possible_decrease(problem, point, y) <= allowance
     return ~some(~(y * violation >= 0)) & (excess > 0) & flat

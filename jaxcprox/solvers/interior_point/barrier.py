@@ -88,6 +88,10 @@ class Barrier(NamedTuple):
             sides += [gap + (jnp.abs(v) - v), gap + (jnp.abs(v) + v)]
         return self.masked(jnp.stack(sides), 1)
 
+    def moved(self, move: PrimalDual) -> Sides:
+        """The change in the distances from the limits when v moves."""
+        return self.masked(jnp.pad(jnp.stack([move, -move]), ((0, len(self.present) - 2), (0, 0))))
+
     def consistent(self, v: PrimalDual, d: Sides) -> tuple[PrimalDual, Sides]:
         """v and d without the drift between them. Near a limit, d is the one that has the digits."""
         room = self.masked(d, jnp.inf)

@@ -101,7 +101,7 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     primal_error, dual_error, gap = largest_of(
         jnp.pad(ratio(residual, size[n:]), (n, 0)), ratio(dual, effects + scale), jnp.max(products, axis=0)
     )
-    progress_error = total(T('PD', 1) * dual + jnp.sum(products, axis=0)) / units.objective + T('PV', 1) * violation
+    progress_error = total(T('PD', 1) * dual + jnp.sum(products, axis=0)) / units.objective + jnp.where(restoring, 0, T('PV', 1) * violation)
     return Local(
         x=x,
         y=y,

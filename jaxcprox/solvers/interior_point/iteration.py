@@ -55,7 +55,7 @@ def newton_step(
     objective_weight = (~starting & ~restoring).astype(like.dtype)
     hessian = problem.hessian(here.x, here.y, objective_weight, state.curvature)
     matrix = problem.kkt_matrix(here.jacobian, hessian, here.size[:n])
-    newton = factorised(matrix, here, select(polishing, face.equations, equations), state.regularisation, state.units.objective, polishing & ~state.warm & (T('PI', 1) > 0), live)
+    newton = factorised(matrix, here, select(polishing, face.equations, equations), state.regularisation, state.units.objective, polishing & ~state.warm & (T('PI', 0) > 0), live)
 
     # The first solve is Mehrotra's predictor, or the estimate of y, or the step of the polish.
     zero = jnp.zeros((), like.dtype)
@@ -69,11 +69,11 @@ def newton_step(
     primal, dual = longest_step(at.d, predictor.d, 1.0), longest_step(at.z, predictor.z, 1.0)
     mean = barrier.mean(at.d * at.z)
     predicted = barrier.mean((at.d + primal * predictor.d) * (at.z + dual * predictor.z))
-    adaptive = schedule.adaptive & ~restoring & (mean > 0)
+    adaptive = schedule.adaptive & (mean > 0)
     mu = jnp.minimum(centring_target(mean, predicted), T("SM", 1) * mean)
-    infeasibility = jnp.maximum(here.primal_error, here.dual_error)
-    mu = jnp.maximum(mu, jnp.minimum(T("SF", 1e-2) * here.scale * infeasibility ** T("SP", 2), T("SC", .5) * mean))
-    mu = jnp.maximum(mu, jnp.minimum(T("SL", 1e-2) * state.polish.threshold * here.scale, 0.1 * mean))
+    infeasibility = jnp.maximum(jnp.where(restoring, 0, here.primal_error), here.dual_error)
+    mu = jnp.maximum(mu, jnp.minimum(T("SF", 1e-2) * jnp.where(T("SO", 1) > 0, jnp.minimum(state.units.objective, here.scale), here.scale) * infeasibility ** T("SP", 2), T("SC", .5) * mean))
+    mu = jnp.maximum(mu, jnp.minimum(T("SL", 1e-2) * state.polish.threshold * here.scale, T("SK", 0.1) * mean))
     mu = jnp.where(adaptive & searching, mu, schedule.mu)
 
     def solve(targets: Sides, residual: Rows, wanted: Flag) -> tuple[Unknowns, Count]:
@@ -82,7 +82,7 @@ def newton_step(
         dv, dy, count = newton.solve(gradient, residual, tolerances.epsilon(like) ** T("A2", 0.35), limit)
         return barrier.direction(at, targets, dv, dy), count
 
-    fraction = 1 - jnp.clip(ratio(mu, here.scale), tolerances.fine(like) * 10, 1 - settings.fraction_to_boundary)
+    fraction = 1 - jnp.clip(ratio(mu, here.scale), jnp.maximum(T('TF', 1e-8), tolerances.fine(like) * 10), 1 - settings.fraction_to_boundary)
     corrector = mu - predictor.d * predictor.z
     least = jnp.where(adaptive, T("LC", 0.9) * primal, jnp.inf)
     plan = Plan(solve, mu, corrector, least, fraction)
@@ -91,23 +91,24 @@ def newton_step(
 
     direction, length = found.direction, found.length
     dual = longest_step(at.z, direction.z, fraction)
-    v, d = barrier.consistent(at.v + length * direction.v, at.d + length * direction.d)
+    v, d = barrier.consistent(at.v + length * direction.v + found.reset, at.d + length * direction.d + barrier.moved(found.reset))
     z = jnp.clip(at.z + dual * direction.z, mu / d / _DUAL_SPREAD, mu / d * _DUAL_SPREAD)
     linear = problem.objective_structure.affine and not problem.curved and not barrier.has_kinks
-    y = here.y + (dual if linear else length) * direction.y
+    y = here.y + (dual if linear else jnp.where(T("YD", 0) > 0, jnp.maximum(dual, length) * (T("YD", 0) > 1) + dual * (T("YD", 0) <= 1), length)) * direction.y
+    y = jnp.where(~barrier.fixed[n:] & (T("YI", 1) > 0), barrier.force(z)[n:], y)
     following = select(found.accepted, Unknowns(v, y, d, barrier.masked(z, 1)), at)
 
-    modest = largest(dy * here.size[n:]) <= T("LM", 1e3) * here.scale
+    modest = largest(dy * here.size[n:]) <= T("LM", 1e9) * here.scale
     reduced = jnp.abs(equations.weight * dv)
-    first_mu = jnp.maximum(mu, T("EM", 0.1) * barrier.mean(jnp.minimum(at.d, jnp.where(T("EC", 0) > 0, here.size, jnp.inf)) * reduced))
+    first_mu = jnp.maximum(mu, T("EM", 1) * barrier.mean(jnp.minimum(at.d, jnp.where(T("EC", 0) > 0, here.size, jnp.inf)) * reduced))
     z = barrier.centred_duals(at.d, first_mu)
-    z = jnp.concatenate([jnp.minimum(z[:2], T("ZC", 10) * first_mu / here.size), z[2:]])
-    estimated = at._replace(y=jnp.where(modest, dy, 0), z=barrier.masked(z, 1))
+    z = jnp.concatenate([jnp.minimum(z[:2], T("ZC", 1e9) * first_mu / here.size), z[2:]])
+    estimated = at._replace(y=jnp.where(~barrier.fixed[n:] & (T('YE', 1) > 0), barrier.force(z)[n:], jnp.where(modest, dy, 0)), z=barrier.masked(z, 1))
     following, mu = select(estimating, (estimated, first_mu), (following, mu))
     if problem.objective_structure.quadratic and not problem.curved:
         v = at.v + dv
         outside = largest(jnp.where(barrier.fixed, 0, v - jnp.clip(v, barrier.lower, barrier.upper)) / here.size)
-        distance = jnp.maximum(T("PO", 1.5) * outside, T("PM", 1)) * here.size
+        distance = jnp.maximum(T("PO", 1.5) * outside, T("PM", 10)) * here.size
         v = barrier.pushed_inside(v, distance, T("PS", 0.25))
         following = select(projecting, at._replace(v=v, d=barrier.distances(v, distance)), following)
     polished, polish_length = face.stepped(at, here, dv, dy)
@@ -116,6 +117,7 @@ def newton_step(
         steps=state.polish.steps + polishing.astype(int),
         error=face.error,
         length=polish_length,
+        saddle=newton.shift * state.units.objective > T('SD', 1e-3) * here.scale,
     )
     short = jnp.where(found.accepted, jnp.where(length < T("SH", 1e-2), state.short_steps + 1, 0), FAILED_SEARCH)
     if T("DEBUG", 0):
@@ -125,7 +127,7 @@ def newton_step(
         phase=jnp.where(estimating, int(Phase.BARRIER), jnp.where(projecting, int(Phase.ESTIMATE), state.phase)),
         current=select(polishing, polished, following),
         curvature=jnp.where(objective_weight > 0, matrix.hessian_diagonal(), state.curvature),
-        schedule=schedule._replace(mu=mu, length=jnp.where(searching, length, T('FA', 0))),
+        schedule=schedule._replace(mu=mu, length=jnp.where(searching, length, T('FA', 1))),
         filter=found.filter,
         regularisation=jnp.where(newton.shift > 0, newton.shift, state.regularisation),
         short_steps=jnp.where(searching, short, state.short_steps),

@@ -58,6 +58,8 @@ class Plan(NamedTuple):
 class Found(NamedTuple):
     direction: Unknowns
     length: Scalar
+    reset: PrimalDual
+    """A further move of the slacks."""
     accepted: Flag
     filter: Filter
     trials: Count
@@ -68,6 +70,7 @@ class _Search(NamedTuple):
     stage: Count
     direction: Unknowns
     length: Scalar
+    reset: PrimalDual
     newton: Unknowns
     newton_length: Scalar
     slope: Scalar
@@ -99,18 +102,23 @@ def line_search(
         slopes = (gradient + mu * here.pull) * direction.v + barrier.cost_change(direction)
         return total(slopes - mu * jnp.sum(direction.d / at.d, axis=0))
 
-    def changes(direction: Unknowns, length: Scalar) -> tuple[Rows, Scalar]:
-        """The rows' residual at a trial point, and the change in the barrier objective."""
-        move = length * direction.v
+    def changes(direction: Unknowns, length: Scalar) -> tuple[Rows, Scalar, PrimalDual]:
+        """The rows' residual at a trial point, the change in the barrier objective, and the reset."""
+        move, d = length * direction.v, at.d + length * direction.d
         x = x_of(problem, barrier, at.v + move)
         residual = problem.constraints(x) - (at.v + move)[n:]
+        # A slack goes to its row's value, unless that is much nearer to a limit.
+        reset = jnp.pad(residual, (n, 0))
+        inside = jnp.all(barrier.masked(barrier.moved(reset) / d) > -T("SR", 0.5), axis=0)
+        reset = jnp.where(inside & ~barrier.fixed & ~restoring & (T("SR", 0.5) > 0), reset, 0)
+        move, residual = move + reset, residual - reset[n:]
         squares = total((residual - here.residual) / units.rows * ((residual + here.residual) / units.rows))
         smooth = smooth_objective(problem, barrier, x) - here.value
-        ratios = length * direction.d / at.d
+        ratios = (length * direction.d + barrier.moved(reset)) / at.d
         logarithms = sum(jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True))
         others = mu * (here.pull + here.stiffness * move / 2) * move + length * barrier.cost_change(direction)
         change = jnp.where(restoring, squares / 2 + 0 * smooth, smooth) + total(others - mu * logarithms)
-        return residual, change
+        return residual, change, reset
 
     def attempt(last: _Search) -> _Search:
         stage = lambda which: last.stage == int(which)
@@ -124,7 +132,7 @@ def line_search(
         newton_length = jnp.where(correcting, last.newton_length, length)
         slope = jnp.where(correcting | backtracking, last.slope, slope_of(direction))
 
-        residual, change = changes(direction, length)
+        residual, change, reset = changes(direction, length)
         violation = jnp.where(restoring, 0, total(jnp.abs(residual) / units.rows))
         descent = jnp.maximum(-slope, 0) / units.objective
         switched = newton_length * descent**_SLOPE_POWER > theta**_VIOLATION_POWER
@@ -147,6 +155,7 @@ def line_search(
             stage=jnp.where(stage(_Stage.CORRECTOR), int(_Stage.NEWTON), following),
             direction=direction,
             length=length,
+            reset=reset,
             newton=select(correcting, last.newton, direction),
             newton_length=newton_length,
             slope=slope,
@@ -171,9 +180,9 @@ def line_search(
     zero, none, no = jnp.zeros_like(mu), jnp.zeros((), int), jnp.array(False)
     blank = Unknowns(*map(jnp.zeros_like, at))
     first = jnp.where(plan.least_corrector_step <= 1, int(_Stage.CORRECTOR), int(_Stage.NEWTON))
-    start = _Search(none + first, blank, zero, blank, zero, zero, newton_residual, zero, zero, no, no, none, none, none)
+    start = _Search(none + first, blank, zero, blank.v, blank, zero, zero, newton_residual, zero, zero, no, no, none, none, none)
     end = inner_loop(running, attempt, start)
     pair = (1 - _VIOLATION_MARGIN) * theta, -_OBJECTIVE_MARGIN * theta * units.objective
     widened = state.filter.with_pair(*pair, ~end.by_objective & (theta > theta_noise))
     moved = select(end.accepted, widened.seen_from(end.change), state.filter)
-    return Found(end.direction, end.length, end.accepted, moved, end.trials, end.iterations)
+    return Found(end.direction, end.length, end.reset, end.accepted, moved, end.trials, end.iterations)

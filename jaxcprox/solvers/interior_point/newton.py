@@ -82,7 +82,7 @@ def factorised(
 
     def retry(last: tuple[Any, Flag, Scalar, Count]) -> tuple[Any, Flag, Scalar, Count]:
         _, _, shift, count = last
-        first = jnp.where(last_shift > 0, jnp.maximum(_DECREASE * last_shift, _LEAST_SHIFT), jnp.clip(T('FS', 1) * here.error * here.scale / unit, 1e-12, _FIRST_SHIFT))
+        first = jnp.where(last_shift > 0, jnp.maximum(_DECREASE * last_shift, _LEAST_SHIFT), jnp.clip(T('FS', 1e9) * here.error * here.scale / unit, 1e-12, _FIRST_SHIFT))
         later = shift * jnp.where(last_shift > 0, _INCREASE, _FIRST_INCREASE).astype(shift.dtype)
         shift = jnp.where(count == 0, 0, jnp.where(count == 1, first, later))
         return *attempt(shift), shift, count + 1

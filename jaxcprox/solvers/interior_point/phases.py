@@ -7,7 +7,7 @@ import jax.numpy as jnp
 from ...linalg import tolerances
 from ...linalg.saddle import joined
 from ...linalg.saddle.shifted import T
-from ...linalg.vectors import Flag, Scalar, largest, ratio
+from ...linalg.vectors import Flag, Scalar, largest, random_direction, ratio
 from ...problem.scales import divergence_norm
 from ...problem.standard_form import Point
 from ...transforms.trees import select
@@ -66,8 +66,8 @@ def _scheduled(barrier: Barrier, state: State, here: Local, adaptive: bool) -> S
     (mu, was_adaptive, references, length), at = state.schedule, state.current
     restoring = state.is_in(Phase.RESTORATION)
     progress = here.progress_error <= T("PR", 0.9999) * jnp.max(references)
-    progress &= ~restoring & (state.short_steps < T("AS", 2)) & adaptive
-    progress &= was_adaptive | (length >= T('AL', 0.5))
+    progress &= (~restoring | (T('RA', 1) > 0)) & (state.short_steps < T("AS", 2)) & adaptive
+    progress &= was_adaptive | (length >= T('AL', 0))
     progress &= length > 0
     references = jnp.where(progress, jnp.append(references[1:], here.progress_error), references)
     references = jnp.where(jnp.isinf(references) & progress, here.progress_error * T("R0", 1), references)
@@ -76,11 +76,11 @@ def _scheduled(barrier: Barrier, state: State, here: Local, adaptive: bool) -> S
     centred = ratio(largest(barrier.masked(at.d * at.z - mu)), here.scale)
     error = jnp.maximum(jnp.maximum(here.dual_error, centred), jnp.where(restoring, 0, here.primal_error))
     solved = (error <= T('KE', 10) * relative) & (length > 0)
-    lower = mu * jnp.minimum(0.2, jnp.sqrt(relative))
+    lower = mu * jnp.clip(jnp.sqrt(relative), T('ML', 0), 0.2)
     lower = jnp.maximum(lower, jnp.minimum(1e-2 * state.polish.threshold * here.scale, 0.2 * mu))
-    lost = was_adaptive & ~progress & ~restoring & adaptive & (length > 0)
+    lost = was_adaptive & ~progress & adaptive & (length > 0)
     restart = T("MR", 0.8) * barrier.mean(at.d * at.z)
-    restart = jnp.maximum(restart, jnp.minimum(T("MF", 1e-3) * here.scale * jnp.maximum(here.primal_error, here.dual_error), 1e3 * restart))
+    restart = jnp.maximum(restart, jnp.minimum(T("MF", 0) * here.scale * jnp.maximum(here.primal_error, here.dual_error), 1e3 * restart))
     new_mu = jnp.where(lost & (restart > 0), restart, jnp.where(solved & ~progress, lower, mu))
     changed = (new_mu != mu) & jnp.any(barrier.present)
     return state._replace(
@@ -130,18 +130,32 @@ def decided(barrier: Barrier, state: State, here: Local, face: Face, adaptive: b
     z = barrier.masked(jnp.minimum(mu / at.d, cap), 1)
     goal = T("RG", 0.5) * jnp.minimum(here.violation, state.restoration.goal)
     restoring_state = fresh.entering(Phase.RESTORATION)._replace(
-        current=at._replace(z=z), saved=at, schedule=monotone._replace(mu=mu), restoration=Restoration(goal, state.schedule.mu)
+        current=at._replace(z=z), saved=at, schedule=Schedule(mu, jnp.array(False), jnp.full_like(monotone.references, jnp.inf), 0 * mu), restoration=Restoration(goal, state.schedule.mu)
     )
     restored = restoring & (here.violation <= state.restoration.goal)
     mu = jnp.maximum(state.restoration.mu, T("RE", 1e-2) * state.units.objective * jnp.minimum(here.primal_error, 1))
-    d = barrier.distances(at.v, jnp.minimum(state.saved.d[-1], state.saved.d[-2]))
-    d = jnp.concatenate([at.d[:2], d[2:]])
+    excess = jnp.sum(here.y * here.residual)
+    settled = (error <= polish.threshold) & (error * here.scale <= T("IE", 1e-5) * excess)
+    settled |= error * here.scale <= T("IF", 1e-7) * excess
+    infeasible = restoring & ~restored & (settled | blocked | stuck) & ~resumed
+
+    escaping = propose & polish.saddle & (polish.escapes < 2)
+    propose &= ~escaping
+    base = select(escaping, state.saved, at)
+    mu = jnp.where(escaping, 1e-3 * state.units.objective, mu)
+    room = jnp.minimum(jnp.min(barrier.masked(base.d, jnp.inf)[:2], axis=0), here.size)
+    move = jnp.where(escaping & ~barrier.fixed, 0.1 * room * random_direction(room, 7), 0)
+    v = base.v + move
+    d = barrier.distances(v, jnp.maximum(jnp.minimum(state.saved.d[-1], state.saved.d[-2]), 1e-2 * here.size))
+    d = jnp.concatenate([(base.d + barrier.moved(move))[:2], d[2:]])
     z = barrier.centred_duals(d, mu)
-    z = jnp.concatenate([jnp.minimum(z[:2], 1e3 * state.units.objective / here.size), z[2:]])
     restored_state = fresh.entering(Phase.ESTIMATE)._replace(
-        current=Unknowns(at.v, 0 * at.y, d, barrier.masked(z, 1)), schedule=Schedule(mu, jnp.array(False), jnp.full_like(monotone.references, jnp.inf), 0 * mu)
+        current=Unknowns(v, 0 * at.y, d, barrier.masked(z, 1)),
+        schedule=Schedule(mu, jnp.array(False), jnp.full_like(monotone.references, jnp.inf), 0 * mu),
+        polish=polish._replace(escapes=polish.escapes + escaping.astype(int)),
+        warm=jnp.array(False),
     )
-    infeasible = restoring & ~restored & ((error <= polish.threshold) | blocked | stuck) & ~resumed
+    restored |= escaping
 
     stay = select(main | restoring, _scheduled(active_barrier, state, here, adaptive), state)
     stay = stay._replace(polish=stay.polish._replace(proposals=polish.proposals + propose.astype(int)))

@@ -30,7 +30,7 @@ class _Run(NamedTuple):
 
 
 class InteriorPoint(Solver):
-    initial_barrier: float = T("MU", 0.1)
+    initial_barrier: float = T("MU", 1)
     bound_push: float = T("BP", 1e-2)
     fraction_to_boundary: float = 0.99
     max_corrections: int = 4
@@ -38,6 +38,7 @@ class InteriorPoint(Solver):
     adaptive: bool = eqx.field(default=bool(T("AD", 1)), static=True)
 
     second_order: ClassVar[bool] = True
+    escapes_saddles: ClassVar[bool] = True
     refines: ClassVar[bool] = True
 
     def objection(self, problem: Problem) -> str | None:
@@ -64,7 +65,7 @@ class InteriorPoint(Solver):
             lowest_error=zero + jnp.inf,
             idle_steps=none,
             restoration=Restoration(zero, zero),
-            polish=Polish(threshold, sides > 0, none, zero, zero, none, none),
+            polish=Polish(threshold, sides > 0, none, zero, zero, none > 0, none, none, none),
             starts=none,
             steps=none,
         )
@@ -86,8 +87,10 @@ class InteriorPoint(Solver):
         state = select(starting, started(problem, barrier, state, iterate.point, iterate.y, self.bound_push, self.initial_barrier), state)
         settings = Settings(self.fraction_to_boundary, self.max_corrections, self.max_refinements)
 
+        live = iterate.live & (~iterate.stationary | (starting & ~state.warm))
+
         def running(run: _Run) -> Flag:
-            return iterate.live & ~run.finished & (run.state.steps < iterate.allowance) & (run.passes < 3 * iterate.allowance + 5)
+            return live & ~run.finished & (run.state.steps < iterate.allowance) & (run.passes < 3 * iterate.allowance + 5)
 
         def advance(run: _Run) -> _Run:
             state = run.state
@@ -105,7 +108,10 @@ class InteriorPoint(Solver):
         end = while_loop(running, advance, _Run(state, counted(), jnp.zeros((), int), jnp.array(False)))
         state = end.state
         x = x_of(problem, barrier, state.current.v)
-        violation = problem.violation(problem.constraints(x)) / state.units.rows / state.units.rows
-        y = jnp.where(state.is_in(Phase.RESTORATION), violation, state.current.y)
+        residual = problem.constraints(x) - state.current.v[n:]
+        y = jnp.where(state.is_in(Phase.RESTORATION), residual / state.units.rows / state.units.rows, state.current.y)
+        violation = problem.violation(residual + state.current.v[n:])
+        y = jnp.where(state.is_in(Phase.RESTORATION) & (y * violation < 0), 0, y)
         first = state.is_in(Phase.POLISH) & (state.polish.proposals == 1) & (state.polish.attempts == 0)
-        return Proposal(x, y, state, ~end.finished | first, end.work)
+        progressed = jnp.where(iterate.stationary, live & (state.polish.escapes > 0), ~end.finished | first)
+        return Proposal(x, y, state, progressed, end.work)

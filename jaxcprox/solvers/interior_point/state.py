@@ -88,6 +88,9 @@ class Polish(NamedTuple):
     error: Scalar
     length: Scalar
     """Of the last step."""
+    saddle: Flag
+    """Whether that step met clearly negative curvature."""
+    escapes: Count
     proposals: Count
     """How many points of this attempt the loop has seen."""
     attempts: Count
