@@ -11,7 +11,7 @@ import jax
 
 PACKAGES = (
     *("jaxcprox", "jax", "jaxlib", "equinox", "numpy", "scipy", "scikit-learn"),
-    *("sif2jax", "ipyopt", "casadi", "alpaqa"),
+    *("sif2jax", "ipyopt", "casadi", "alpaqa", "pounce-solver", "pymetis"),
     *("qpax", "cvxpylayers", "cvxpy", "diffcp", "scs", "clarabel"),
     *("skglm", "celer", "jaxopt", "osqp"),
 )

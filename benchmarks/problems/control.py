@@ -11,6 +11,7 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any, NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 
 COPS_SIZES = {
@@ -28,6 +29,26 @@ class Model(NamedTuple):
     start: np.ndarray
     lower: np.ndarray
     upper: np.ndarray
+
+
+class Instance(NamedTuple):
+    """A model as JAX functions. `backends` holds the operations for JAX and for CasADi."""
+
+    model: Model
+    backends: ModuleType
+    reference: float = np.nan
+
+    def objective(self, z: Any) -> Any:
+        return self.model.parts(z, self.backends.JAX)[0]
+
+    def _rows(self, z: Any, kind: int) -> Any:
+        return jnp.concatenate([z[:0], *map(jnp.ravel, self.model.parts(z, self.backends.JAX)[kind])])
+
+    def equalities(self, z: Any) -> Any:
+        return self._rows(z, 1)
+
+    def inequalities(self, z: Any) -> Any:
+        return self._rows(z, 2)
 
 
 def shared(data: Path, name: str) -> ModuleType:

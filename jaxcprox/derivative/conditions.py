@@ -158,7 +158,11 @@ def inverse_jacobian(
         return tangent(hessian(moved) + (w - moved) / t)
 
     system = Saddle(reduced_hessian, jacobian, tangent, free, frame.active, jnp.sqrt(t))
-    if problem.constant_hessian is None:
+    if problem.sparse:
+        share = jnp.where(free, tangent(jnp.ones_like(x)), 1)
+        matrix = problem.kkt_matrix(jacobian, hessian, frame.size)
+        solver = saddle_solver(system._replace(matrix=matrix, shift=(1 - share) / share / t))
+    elif problem.constant_hessian is None:
         solver = saddle_solver(system, problem.matrix_free)
     else:
         entries = problem.constant_hessian, problem.dense_jacobian(x)

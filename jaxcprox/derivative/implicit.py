@@ -4,6 +4,7 @@ The rule is written in differentiable operations on its own outputs, so it nests
 Nothing here is traced unless a derivative is asked for.
 """
 
+from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
@@ -15,11 +16,13 @@ from ..linalg.saddle import PrimalDual, joined
 from ..linalg.vectors import Flag, Rows, Scalar, Vector
 from ..problem.scales import Scales
 from ..problem.standard_form import Problem
+from .centre import centre_near
 from ..transforms.batching import batch_any, replace_failed
 from ..transforms.errors import raise_if
 from ..transforms.precision import full_precision
 from ..transforms.trees import frozen, select
 from .conditions import frame_at, inverse_jacobian, lagrangian_gradient, optimal_value, residual
+from .smoothing import barrier_optimum
 
 T = TypeVar("T")
 
@@ -28,7 +31,8 @@ def _refuse_singular() -> None:
     raise RuntimeError(
         "The derivative of the solution could not be computed: its KKT system is singular or too "
         "ill-conditioned, as when the minimiser is not unique. Make it unique, for instance with a "
-        "small quadratic term, or use float64. With `throw=False` this derivative is NaN."
+        "small quadratic term, or use float64. With `smoothing`, the inequalities must also leave some "
+        "room, and the barrier problem must have a minimiser. With `throw=False` this derivative is NaN."
     )
 
 
@@ -44,7 +48,7 @@ class Optimum(NamedTuple):
 
 @eqx.filter_custom_jvp
 def differentiable(
-    problem: Problem, found: Optimum, scales: Scales, converged: Flag, *, throw: bool
+    problem: Problem, found: Optimum, scales: Scales, converged: Flag, smoothing: Scalar | None, *, throw: bool
 ) -> Optimum:
     """`found`, as a function of the arrays in `problem`. A failed solve has zero derivatives."""
     # Under `vmap` the derivatives are batched whenever `converged` is, and the values must match.
@@ -65,18 +69,38 @@ def _without_failures_jvp(primals: Any, tangents: Any) -> Any:
 @differentiable.def_jvp
 @full_precision
 def _differentiable_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Optimum, Optimum]:
-    problem, _, scales, converged = primals
+    problem, _, scales, converged, smoothing = primals
     optimum = differentiable(*primals, throw=throw)
     arrays, static = eqx.partition((problem, optimum, scales), eqx.is_inexact_array)
     problem, (x, y, bounds, _), scales = eqx.combine(_without_failures(arrays, converged), static)
     any_converged = batch_any(converged)
     d_problem = jax.tree.map(lambda tangent: jnp.where(any_converged, tangent, 0), tangents[0])
-    frame = frame_at(*frozen((problem, x, y, scales)))
 
     def guard(solution: PrimalDual, trusted: Flag) -> PrimalDual:
         failed = converged & ~trusted
         solution = jnp.where(converged, jnp.where(trusted, solution, jnp.nan), 0)
         return raise_if(failed, solution, _refuse_singular) if throw else solution
+
+    if smoothing is None:
+        d_optimum = _exact_tangent(problem, d_problem, x, y, bounds, scales, guard)
+    else:
+        centre = centre_near(*frozen((problem, x, y, scales, smoothing)), converged)
+        centre = replace_failed(converged, centre)
+        smoothed = lambda problem: Optimum(*barrier_optimum(problem, centre, smoothing, guard))
+        d_optimum = _tangent(smoothed, (problem,), (d_problem,))
+    return optimum, jax.tree.map(lambda tangent: jnp.where(converged, tangent, 0), d_optimum)
+
+
+def _exact_tangent(
+    problem: Problem,
+    d_problem: Problem,
+    x: Vector,
+    y: Rows,
+    bounds: Vector,
+    scales: Scales,
+    guard: Callable[[PrimalDual, Flag], PrimalDual],
+) -> Optimum:
+    frame = frame_at(*frozen((problem, x, y, scales)))
 
     def partials(problem: Problem) -> tuple[PrimalDual, Scalar]:
         return residual(problem, frame, x, y), optimal_value(problem, frame, x, y, bounds)
@@ -98,8 +122,7 @@ def _differentiable_jvp(primals: Any, tangents: Any, *, throw: bool) -> tuple[Op
     )
     dx, dy = split(d_solution)
     d_bounds = _tangent(multipliers, (problem, x, y), (d_problem, dx, dy))
-    d_optimum = Optimum(dx, dy, d_bounds, d_objective)
-    return optimum, jax.tree.map(lambda tangent: jnp.where(converged, tangent, 0), d_optimum)
+    return Optimum(dx, dy, d_bounds, d_objective)
 
 
 def _tangent(fn: Any, primals: tuple[Any, ...], tangents: tuple[Any, ...]) -> Any:

@@ -36,6 +36,7 @@ def minimize(
     progress: bool = False,
     matrix_free: bool | None = None,
     preconditioner: Callable[..., Any] | None = None,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Minimise fn(x) + regularizer(x) subject to constraints.
 
@@ -55,7 +56,8 @@ def minimize(
         bounds: `(lower, upper)`: each None, a scalar, an array or a pytree prefix of x. No
             function is evaluated outside them.
         solver: The method. None chooses `TMAP` for `LeastSquares` and `Logistic` where it
-            applies, and for bounds alone on 1,000 variables or more; otherwise `ProxNewton`.
+            applies, and for bounds alone on 1,000 variables or more; `InteriorPoint` for many
+            sparse rows; otherwise `ProxNewton`.
         tol: The limit on the KKT residuals, each relative to its own terms. By default the solve
             aims at 1e-8 and accepts 1e-6 if it can go no further; in float32, 1e-5 and 1e-4.
         max_steps: The limit on steps: by default 3,000, or 20,000 for a first-order method.
@@ -65,10 +67,12 @@ def minimize(
         history: Whether to record the objective and the residuals at each step.
         progress: Whether to show them, with a bar, on standard error while the solver runs.
         matrix_free: Whether the constraint Jacobian is used only through products, with CG and
-            MINRES, or is formed as a matrix. None chooses from its shape.
+            MINRES, or is formed as a dense matrix. None chooses from its shape and its sparsity.
         preconditioner: `preconditioner(v, x, weights, shift, *args)`, a positive definite linear
             map of v that is near (J·diag(weights)·Jᵀ + diag(shift))⁻¹v. It selects the
             matrix-free path. `weights` is shaped like x; v and `shift` have an entry for each row.
+        smoothing: A barrier parameter μ > 0, in the units of the objective. The solution is the
+            same, but its derivatives are those of the barrier problem at μ.
 
     Returns:
         A `Solution`.
@@ -91,6 +95,7 @@ def minimize(
         progress=progress,
         matrix_free=matrix_free,
         preconditioner=preconditioner,
+        smoothing=smoothing,
     )
     solution = _minimize(statement, request)
     solution = raise_on_failure(solution) if throw else solution

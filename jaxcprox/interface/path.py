@@ -46,6 +46,7 @@ def path(
     progress: bool = False,
     matrix_free: bool | None = None,
     preconditioner: Callable[..., Any] | None = None,
+    smoothing: ArrayLike | None = None,
 ) -> Solution:
     """Minimise fn(x) + w·regularizer(x) for each w in `weights`, in one compiled loop.
 
@@ -81,6 +82,7 @@ def path(
         progress=progress,
         matrix_free=matrix_free,
         preconditioner=preconditioner,
+        smoothing=smoothing,
     )
     solution = _path(statement, request, _read_weights(weights))
     solution = raise_on_failure(solution) if throw else solution

@@ -57,6 +57,11 @@ class Solve:
     def __init__(self, statement: Statement, request: Request):
         self.request, self.form = request, Translation(statement)
         self.problem, solver = choose(self.form.problem, request.solver)
+        if request.smoothing is not None and not self.problem.regularizer.elastic:
+            raise ValueError(
+                "`smoothing` needs a barrier problem, which exists only for `L1`, `ElasticNet` or "
+                "no regularizer. Pass `smoothing=None` for the exact derivative."
+            )
         self.solver = frozen(solver)
         self.start = frozen(_start(self.form, self.solver, request.warm_start))
 
@@ -85,7 +90,9 @@ class Solve:
         )
         found = Optimum(best.x, best.y, bounds, best.objective)
         converged = outcome.status == int(Status.CONVERGED)
-        optimum = differentiable(problem, found, scales, converged, throw=self.request.throw)
+        mu = self.request.smoothing
+        mu = None if mu is None else frozen(jnp.asarray(mu).astype(form.dtype))
+        optimum = differentiable(problem, found, scales, converged, mu, throw=self.request.throw)
         return Solution(
             x=form.statement.variables.cast(form.layout.unflatten(optimum.x)),
             objective=optimum.objective,

@@ -4,7 +4,7 @@ import pytest
 
 import jaxcprox as jcp
 
-_FOR_INEQUALITIES = [jcp.ProxNewton(), jcp.DecompositionPG()]
+_FOR_INEQUALITIES = [jcp.ProxNewton(), jcp.InteriorPoint(), jcp.DecompositionPG()]
 _FOR_EQUALITIES = [*_FOR_INEQUALITIES, jcp.SQPPG(), jcp.ExactPenalty()]
 
 

@@ -9,6 +9,7 @@ import pytest
 from scipy import sparse
 
 import jaxcprox as jcp
+from tests.support.control import pendulum
 from tests.support.regression import dataset
 from tests.support.solvers import every_solver
 
@@ -17,7 +18,7 @@ A, B, Y = dataset(0, 300, 120)
 
 def check_lowering(solve):
     """`solve` maps a float32 scalar to a Solution."""
-    batch = jax.jit(jax.vmap(jax.value_and_grad(lambda t: jnp.sum(solve(t).x ** 3))))
+    batch = jax.jit(jax.vmap(jax.value_and_grad(lambda t: jnp.sum(jax.tree.leaves(solve(t).x)[0] ** 3))))
     for platform in ("cuda", "tpu"):
         exported = jax.export.export(batch, platforms=[platform])(np.ones(3, np.float32))
         text = exported.mlir_module()
@@ -63,6 +64,15 @@ def test_the_matrix_free_path_lowers():
     check_lowering(
         lambda t: jcp.minimize(objective, np.ones(120), **widest_statement(None, t), **options)
     )
+
+
+def test_a_sparse_problem_lowers():
+    check_lowering(lambda t: pendulum(jnp.stack([t, t]), jnp.ones(3), throw=False))
+
+
+def test_smoothing_lowers():
+    options = {"bounds": (0, 1), "smoothing": 0.1, "throw": False}
+    check_lowering(lambda t: jcp.minimize(lambda x: t * jnp.sum(x), np.ones(3), **options))
 
 
 def test_a_quadratic_programme_lowers():

@@ -60,7 +60,8 @@ PEERS = [
     Solver("ipopt", cutest_peers.ipopt, in_jax=False),
     Solver("slsqp", cutest_peers.slsqp, in_jax=False),
 ]
-CUTEST = Suite(all_problems, ours.solvers(ours.state_cutest) + PEERS, judge)
+METHODS = {OURS: None, "InteriorPoint": jcp.InteriorPoint()}
+CUTEST = Suite(all_problems, ours.solvers(ours.state_cutest, METHODS) + PEERS, judge)
 POLYHEDRAL = Suite(
     polyhedral_problems, ours.solvers(state_polyhedral, {OURS: None, "PASA": jcp.PASA()}), judge
 )

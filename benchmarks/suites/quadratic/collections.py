@@ -36,7 +36,7 @@ def state(problem: QP) -> ours.Statement:
     }
 
 
-def _violation(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
+def violation_of(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
     excess = np.abs(values - np.clip(values, lower, upper))
     return float(np.max(excess / np.maximum(1, np.abs(values)), initial=0))
 
@@ -45,7 +45,7 @@ def _measures(problem: QP, x: np.ndarray) -> tuple[float, float, float]:
     """The objective, its relative gap, and the relative violation of the rows."""
     value = float(qp.objective(x, *problem.args))
     gap = (value - problem.optimum) / max(1, abs(problem.optimum))
-    return value, gap, _violation(problem.A @ x, problem.lower, problem.upper)
+    return value, gap, violation_of(problem.A @ x, problem.lower, problem.upper)
 
 
 def maros_problems(options: Options) -> list[Case]:
@@ -60,7 +60,7 @@ def maros_problems(options: Options) -> list[Case]:
 
 def judge_maros(problem: QP, answer: Answer, dtype: str) -> Verdict:
     value, gap, violation = _measures(problem, answer.x)
-    violation = max(violation, _violation(answer.x, *problem.bounds))
+    violation = max(violation, violation_of(answer.x, *problem.bounds))
     feasible = violation < loosened(MAROS_VIOLATION, dtype, SINGLE_VIOLATION)
     accepted = feasible and abs(gap) <= loosened(MAROS_GAP, dtype, SINGLE_GAP)
     return Verdict(accepted=accepted, objective=value, violation=violation, gap=gap)

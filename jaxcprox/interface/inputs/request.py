@@ -48,6 +48,7 @@ def read_request(
     progress: bool,
     matrix_free: bool | None,
     preconditioner: Callable[..., Any] | None,
+    smoothing: ArrayLike | None,
 ) -> tuple[Statement, Request]:
     variables = read_variables(x0)
     statement = Statement(
@@ -72,7 +73,16 @@ def read_request(
         )
     max_steps = (solver or Solver).default_max_steps if max_steps is None else max_steps
     limits = _read_tol(tol, variables), *_read_max_steps(max_steps, history)
-    return statement, Request(solver, warm_start, *limits, bool(progress), bool(throw))
+    return statement, Request(solver, warm_start, *limits, bool(progress), bool(throw), _read_smoothing(smoothing))
+
+
+def _read_smoothing(smoothing: ArrayLike | None) -> ArrayLike | None:
+    """A known zero is the exact derivative."""
+    if smoothing is None or ((known := concrete(smoothing)) is None and not jnp.ndim(smoothing)):
+        return smoothing
+    if known is None or known.ndim or known.dtype.kind not in "iufV" or not 0 <= known < np.inf:
+        raise ValueError(f"`smoothing` is {smoothing}. Pass one finite number above 0, or None.")
+    return float(known) or None
 
 
 def _read_tol(tol: ArrayLike | None, variables: Variables) -> tuple[ArrayLike, ArrayLike]:

@@ -4,8 +4,8 @@ A may be indefinite, and singular along directions that the right-hand side avoi
 dependent rows.
 
 The system is scaled, and solved approximately: in closed form or by a QP's own factors if it can
-be, by LU if it is small, and otherwise by MINRES. Iterative refinement then improves the solution
-and measures its error.
+be, by a sparse LDLᵀ if its pattern is known, by LU if it is small, and otherwise by MINRES.
+Iterative refinement then improves the solution and measures its error.
 """
 
 from .refinement import saddle_solver

@@ -18,6 +18,7 @@ from ..vectors import (
     some,
 )
 from .direct import condensed, eliminated, factorised
+from .factored import by_matrix
 from .iterative import iterative
 from .system import PrimalDual, Saddle, scaled_operator
 
@@ -53,7 +54,9 @@ def saddle_solver(
     """
     like, n = system.scale, system.scale.size
     small = n + system.rows.size <= _DENSE_UP_TO and not matrix_free
-    if system.entries is not None and system.entries[0].ndim == 1:
+    if system.matrix is not None:
+        scaled = by_matrix(system, system.matrix)
+    elif system.entries is not None and system.entries[0].ndim == 1:
         scaled = eliminated(system, system.entries[0], system.entries[1][0])
     elif small and system.entries is not None and system.elimination is not None:
         scaled = condensed(system, system.entries, system.elimination)

@@ -57,6 +57,10 @@ class KKTMatrix(eqx.Module):
     ) -> tuple[PrimalDual, Count]:
         """The solution of the scaled system, and the iterations. No `refinements` means no work."""
 
+    @abc.abstractmethod
+    def abs_product(self, factors: Any, u: PrimalDual) -> PrimalDual:
+        """|K||u| for the scaled matrix K, or an estimate of it."""
+
 
 class SparseKKT(KKTMatrix):
     """The factors are those of a slightly shifted matrix, and refinement removes the shift."""
@@ -84,6 +88,9 @@ class SparseKKT(KKTMatrix):
         shift = signs * jnp.where(scale > 0, small, 1)
         factors = pattern.ldl.factorise(entries + jnp.pad(shift, (entries.size - shift.size, 0)))
         return (entries, factors), total(jnp.sign(factors.pivots) - signs) == 0
+
+    def abs_product(self, factors: Any, u: PrimalDual) -> PrimalDual:
+        return self.product(jnp.abs(factors[0]), jnp.abs(u))
 
     def product(self, entries: Entries, u: PrimalDual) -> PrimalDual:
         rows, columns = self.pattern.rows, self.pattern.columns
@@ -125,6 +132,15 @@ class KrylovKKT(KKTMatrix):
         image, _ = self.solve(factors, probe, tolerances.coarse(scale), 1)
         return factors, dot(probe, image) >= 0
 
+    def abs_product(self, factors: Any, u: PrimalDual) -> PrimalDual:
+        return largest_image(lambda u: self.product(factors, u), jnp.abs(u))
+
+    def product(self, factors: Any, u: PrimalDual) -> PrimalDual:
+        diagonal, scale = factors
+        w, y = jnp.split(scale * u, [self.size.size])
+        image = joined(self.hessian(w) + self.jacobian.rmv(y), self.jacobian.mv(w))
+        return jnp.where(scale > 0, scale * (image + diagonal * scale * u), 0)
+
     def solve(
         self, factors: Any, rhs: PrimalDual, rtol: ArrayLike, refinements: ArrayLike
     ) -> tuple[PrimalDual, Count]:
@@ -133,11 +149,7 @@ class KrylovKKT(KKTMatrix):
         shift = tolerances.significant(rhs) / row_scale**2 - diagonal[n:]
         gram = jacobian.gram(scale[:n] ** 2, jnp.where(rows, shift, 1), rows)
 
-        def operator(u: PrimalDual) -> PrimalDual:
-            w, y = jnp.split(scale * u, [n])
-            image = joined(self.hessian(w) + jacobian.rmv(y), jacobian.mv(w)) + diagonal * scale * u
-            return jnp.where(scale > 0, scale * image, 0)
-
+        operator = lambda u: self.product(factors, u)
         precondition = lambda u: joined(u[:n], gram.approximate(u[n:] / row_scale) / row_scale)
         limit = jnp.where(jnp.asarray(refinements) > 0, min(10 * rhs.size, _MAX_MINRES), 0)
         solution = minres(operator, rhs, precondition=precondition, rtol=rtol, max_iterations=limit)

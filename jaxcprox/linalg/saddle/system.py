@@ -1,7 +1,7 @@
 """A saddle-point system, and its scaling."""
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
@@ -14,6 +14,9 @@ from ..vectors import (
     Vector,
     ratio,
 )
+
+if TYPE_CHECKING:
+    from .shifted import KKTMatrix
 
 PrimalDual = Float[Array, " n+m"]
 """An entry for each variable, and then one for each row."""
@@ -44,6 +47,11 @@ class Saddle(NamedTuple):
     """A and J as arrays, if they are at hand and `tangent` only masks. A may be a diagonal."""
     elimination: Elimination | None = None
     """Factors of those entries that are at hand too, with every coordinate free."""
+    matrix: "KKTMatrix | None" = None
+    """H and J, if `tangent` is a diagonal T and A = T (H + diag(`shift`)) T."""
+    shift: Vector | float = 0.0
+    softness: Rows | float = 0.0
+    """The lower right block is minus this diagonal. It needs a `matrix`."""
 
     def mv(self, w: Vector) -> Rows:
         """B w."""
@@ -56,7 +64,8 @@ class Saddle(NamedTuple):
     def apply(self, u: PrimalDual) -> PrimalDual:
         """The product with the whole matrix."""
         w, y = u[: self.free.size], u[self.free.size :]
-        return joined(self.hessian(w) + self.rmv(y), self.mv(w))
+        rows = self.mv(w) if self.matrix is None else self.mv(w) - self.softness * y
+        return joined(self.hessian(w) + self.rmv(y), rows)
 
 
 class Scaled(NamedTuple):
@@ -83,6 +92,7 @@ def equilibrated(scale: Array, sizes: Array) -> Array:
 def initial_scale(system: Saddle) -> PrimalDual:
     scale = jnp.where(system.free, system.scale, 0)
     norms = system.jacobian.row_norms(scale)
+    norms = norms if system.matrix is None else jnp.sqrt(norms**2 + system.softness)
     return jnp.concatenate(
         [scale, jnp.where(system.rows & (norms > 0), ratio(jnp.ones_like(norms), norms), 0)]
     )

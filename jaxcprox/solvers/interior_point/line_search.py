@@ -87,7 +87,7 @@ class _Search(NamedTuple):
 
 
 def line_search(
-    problem: Problem, barrier: Barrier, state: State, here: Local, plan: Plan, max_corrections: int, live: Flag
+    problem: Problem, barrier: Barrier, state: State, here: Local, plan: Plan, max_corrections: Count, live: Flag
 ) -> Found:
     at, units, n, restoring = state.current, state.units, here.x.size, state.is_in(Phase.RESTORATION)
     mu, theta, rounding = plan.mu, jnp.where(restoring, 0, here.violation), tolerances.roundoff(here.x)
@@ -109,8 +109,8 @@ def line_search(
         residual = problem.constraints(x) - (at.v + move)[n:]
         # A slack goes to its row's value, unless that is much nearer to a limit.
         reset = jnp.pad(residual, (n, 0))
-        inside = jnp.all(barrier.masked(barrier.moved(reset) / d) > -T("SR", 0.5), axis=0)
-        reset = jnp.where(inside & ~barrier.fixed & ~restoring & (T("SR", 0.5) > 0), reset, 0)
+        inside = jnp.all(barrier.masked(barrier.moved(reset) / d) > -T("SR", 0.9), axis=0)
+        reset = jnp.where(inside & ~barrier.fixed & ~restoring, reset, 0)
         move, residual = move + reset, residual - reset[n:]
         squares = total((residual - here.residual) / units.rows * ((residual + here.residual) / units.rows))
         smooth = smooth_objective(problem, barrier, x) - here.value

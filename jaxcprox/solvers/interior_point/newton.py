@@ -15,7 +15,7 @@ from .evaluation import Local
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e20
 _DECREASE, _INCREASE, _FIRST_INCREASE = 1 / 3, 8.0, 100.0
-"""These six are the paper's δ and κ, relative to `Local.scale`."""
+"""These six are the paper's δ and κ, relative to the objective's first unit."""
 
 
 class Equations(NamedTuple):
@@ -37,7 +37,7 @@ class Newton(NamedTuple):
     scale: PrimalDual
     factors: Any
     shift: Scalar
-    """What the inertia correction added to the Hessian, relative to the local scales."""
+    """What the inertia correction added to the Hessian, relative to the objective's first unit."""
     factorisations: Count
 
     def solve(
@@ -60,7 +60,7 @@ def _softness(equations: Equations) -> Rows:
 
 
 def factorised(
-    matrix: KKTMatrix, here: Local, equations: Equations, last_shift: Scalar, unit: Scalar, any_inertia: Flag, live: Flag
+    matrix: KKTMatrix, here: Local, equations: Equations, last_shift: Scalar, unit: Scalar, live: Flag
 ) -> Newton:
     """Shift the Hessian until the matrix has the inertia of a minimiser."""
     n = here.x.size
@@ -74,15 +74,15 @@ def factorised(
         gram = here.jacobian.row_norms(x_scale) ** 2
         row_scale = jnp.where(equations.rows & (gram + dual > 0), 1 / jnp.sqrt(gram + dual), 0)
         # Dependent rows, and minimisers that are not unique, would make the matrix singular.
-        least = tolerances.epsilon(size) ** T("LE", 0.85)
+        least = T("LE", 0.03) * tolerances.fine(size)
         diagonal = joined(primal + least * typical, -dual - least * gram)
         scale = joined(x_scale, row_scale)
         factors, minimiser = matrix.factorise(diagonal, scale)
-        return (scale, factors), minimiser | any_inertia
+        return (scale, factors), minimiser
 
     def retry(last: tuple[Any, Flag, Scalar, Count]) -> tuple[Any, Flag, Scalar, Count]:
         _, _, shift, count = last
-        first = jnp.where(last_shift > 0, jnp.maximum(_DECREASE * last_shift, _LEAST_SHIFT), jnp.clip(T('FS', 1e9) * here.error * here.scale / unit, 1e-12, _FIRST_SHIFT))
+        first = jnp.where(last_shift > 0, jnp.maximum(_DECREASE * last_shift, _LEAST_SHIFT), T('FS', _FIRST_SHIFT))
         later = shift * jnp.where(last_shift > 0, _INCREASE, _FIRST_INCREASE).astype(shift.dtype)
         shift = jnp.where(count == 0, 0, jnp.where(count == 1, first, later))
         return *attempt(shift), shift, count + 1

@@ -1,4 +1,15 @@
-"""InteriorPoint."""
+"""InteriorPoint: a primal-dual barrier method with a filter line search, and an exact finish.
+
+Andreas Wächter and Lorenz T. Biegler, "On the implementation of an interior-point filter
+line-search algorithm for large-scale nonlinear programming", Mathematical Programming 106 (2006).
+
+Each step solves Newton's equations for the barrier problem, with the Hessian shifted until the
+inertia is that of a minimiser. If the line search is blocked, feasibility restoration reduces the
+violation alone. Near a solution, Newton's method on the active set puts x exactly on its bounds.
+
+An interior iterate cannot pass the KKT test, so the loop sees a point only when that polish is done,
+or when it records or shows each step. `docs/interior-point.md` lists the departures from the paper.
+"""
 
 from typing import Any, ClassVar, NamedTuple
 
@@ -6,20 +17,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ...linalg import tolerances
-from ...linalg.saddle.shifted import T
-from ...linalg.vectors import Count, Flag
+from ...linalg.vectors import Count, Flag, Rows, Vector
 from ...problem.standard_form import Problem
 from ...transforms.batching import update_any
 from ...transforms.control import while_loop
 from ...transforms.trees import select
 from ..base import Iterate, Proposal, Solver, Work, counted
-from .barrier import Barrier, Unknowns, limits_of, x_of
+from ..settings import COUNT, FINITE, FLAG, FRACTION, POSITIVE, POSITIVE_COUNT, check_range
+from .barrier import Barrier, limits_of, x_of
 from .evaluation import evaluated
-from .iteration import Settings, newton_step
-from .phases import decided, started
+from .iteration import newton_step
+from .phases import decided
 from .polish import face_at
-from .state import REFERENCES, Filter, Phase, Polish, Restoration, Schedule, State, Units
+from .start import started
+from .state import Phase, Settings, State
+
+_PASSES_PER_STEP = 6
+"""The limit on evaluations for each step that is allowed. A change of phase takes one or two."""
 
 
 class _Run(NamedTuple):
@@ -29,46 +43,61 @@ class _Run(NamedTuple):
     finished: Flag
 
 
+def _multipliers(problem: Problem, state: State, x: Vector) -> Rows:
+    """In restoration they are the weights that may show the rows to be infeasible."""
+    c, unit = problem.constraints(x), state.units.rows
+    weights = (c - state.current.v[x.size :]) / unit / unit
+    weights = jnp.where(weights * problem.violation(c) < 0, 0, weights)
+    return jnp.where(state.is_in(Phase.RESTORATION), weights, state.current.y)
+
+
 class InteriorPoint(Solver):
-    initial_barrier: float = T("MU", 1)
-    bound_push: float = T("BP", 1e-2)
+    """A barrier method on a sparse factorisation, for problems with many constraints.
+
+    It takes every kind of constraint, with `L1`, `ElasticNet` or no regularizer.
+
+    Args:
+        initial_barrier: The first barrier parameter, relative to the change in the objective when
+            a variable moves by its size.
+        bound_push: How far the start is moved inside its bounds, relative to its size or to the
+            room between them.
+        fraction_to_boundary: The share of the distance to a limit that a step may cover at first.
+            It tends to 1 as the barrier parameter falls.
+        max_corrections: The limit on second-order corrections in one line search.
+        max_refinements: The limit on iterations of refinement in one linear solve.
+        adaptive: Whether the barrier parameter may change at every step. With False it falls only
+            when its barrier problem is solved. It is static.
+    """
+
+    initial_barrier: float = 1.0
+    bound_push: float = 1e-2
     fraction_to_boundary: float = 0.99
     max_corrections: int = 4
-    max_refinements: int = int(T("NR", 10))
-    adaptive: bool = eqx.field(default=bool(T("AD", 1)), static=True)
+    max_refinements: int = 10
+    adaptive: bool = eqx.field(default=True, static=True)
 
     second_order: ClassVar[bool] = True
     escapes_saddles: ClassVar[bool] = True
     refines: ClassVar[bool] = True
 
+    def __check_init__(self) -> None:
+        check_range(self, POSITIVE, "initial_barrier")
+        check_range(self, FRACTION, "bound_push", "fraction_to_boundary")
+        check_range(self, COUNT, "max_corrections")
+        check_range(self, POSITIVE_COUNT, "max_refinements")
+        check_range(self, FINITE, "initial_barrier", "max_corrections", "max_refinements")
+        check_range(self, FLAG, "adaptive")
+
+    def settings(self, like: Vector) -> Settings:
+        real = self.initial_barrier, self.bound_push, self.fraction_to_boundary
+        counts = (jnp.asarray(v).astype(int) for v in (self.max_corrections, self.max_refinements))
+        return Settings(*(jnp.asarray(v).astype(like.dtype) for v in real), *counts, bool(self.adaptive))  # pyright: ignore[reportCallIssue]
+
     def objection(self, problem: Problem) -> str | None:
-        return None if problem.regularizer.elastic else "takes only `L1` and `ElasticNet` as regularizers"
+        return None if problem.regularizer.elastic else "takes no regularizer but `L1` and `ElasticNet`"
 
     def init(self, problem: Problem, previous: Any = None) -> State:
-        limits = limits_of(problem)
-        present = Barrier.of(problem, limits).present
-        x, y, sides = jnp.zeros_like(problem.lower), jnp.zeros_like(problem.row_lower), jnp.zeros(present.shape, limits.dtype)
-        zero, none, blank = jnp.zeros((), x.dtype), jnp.zeros((), int), Unknowns(sides[0], y, sides, sides)
-        threshold = zero + tolerances.epsilon(x) ** T("TH", 0.5)
-        return State(
-            phase=none + int(Phase.START),
-            warm=jnp.array(previous is not None),
-            limits=limits,
-            current=blank,
-            saved=blank,
-            units=Units(x, y, zero, zero, zero),
-            curvature=x,
-            schedule=Schedule(zero, jnp.array(True), jnp.zeros(REFERENCES, x.dtype), zero),
-            filter=Filter.empty(x),
-            regularisation=zero,
-            short_steps=none,
-            lowest_error=zero + jnp.inf,
-            idle_steps=none,
-            restoration=Restoration(zero, zero),
-            polish=Polish(threshold, sides > 0, none, zero, zero, none > 0, none, none, none),
-            starts=none,
-            steps=none,
-        )
+        return State.before(problem, warm=previous is not None)
 
     def remember(self, state: State) -> dict[str, Any]:
         return {}
@@ -77,41 +106,39 @@ class InteriorPoint(Solver):
         return jnp.maximum(state.steps, 1)
 
     def step(self, problem: Problem, iterate: Iterate, state: State) -> Proposal:
-        n, starting = problem.lower.size, state.is_in(Phase.START)
-        # The loop may have forgiven some rows, and has moved the bounds that are singular.
+        point, settings, starting = iterate.point, self.settings(iterate.point.x), state.is_in(Phase.START)
+        # The loop may have forgiven some rows. It has also moved each bound at which the gradient is
+        # infinite, and the polish must keep off those.
         given = limits_of(problem)
-        limits = jnp.where(starting & (jnp.arange(given.shape[1]) >= n), given, state.limits)
-        regular = (given == limits) | (jnp.arange(given.shape[1]) >= n)
+        is_row = jnp.arange(given.shape[1]) >= point.x.size
+        limits = jnp.where(starting & is_row, given, state.limits)
         barrier, state = Barrier.of(problem, limits), state._replace(limits=limits, steps=0 * state.steps)
-        regular = jnp.pad(regular, ((0, len(barrier.present) - 2), (0, 0)), constant_values=True)
-        state = select(starting, started(problem, barrier, state, iterate.point, iterate.y, self.bound_push, self.initial_barrier), state)
-        settings = Settings(self.fraction_to_boundary, self.max_corrections, self.max_refinements)
-
+        singular = jnp.pad((given != limits) & ~is_row, ((0, len(barrier.present) - 2), (0, 0)))
+        state = select(starting, started(problem, barrier, state, point, iterate.y, settings), state)
+        # The polish has already looked for negative curvature, unless the start itself passed.
         live = iterate.live & (~iterate.stationary | (starting & ~state.warm))
 
         def running(run: _Run) -> Flag:
-            return live & ~run.finished & (run.state.steps < iterate.allowance) & (run.passes < 3 * iterate.allowance + 5)
+            within = (run.state.steps < iterate.allowance) & (run.passes // _PASSES_PER_STEP < iterate.allowance)
+            return live & ~run.finished & within
 
         def advance(run: _Run) -> _Run:
-            state = run.state
-            state = state._replace(polish=state.polish._replace(active=state.polish.active & regular))
+            polish = run.state.polish
+            state = run.state._replace(polish=polish._replace(active=polish.active & ~singular))
             present = barrier.without_objective(state.is_in(Phase.RESTORATION))
             here = evaluated(problem, present, state)
-            face = face_at(barrier, here, state.curvature, iterate.tol)
-            resumed = (run.passes == 0) & ~starting & (iterate.allowance > 1)
-            state, moved, finished = decided(barrier, state, here, face, self.adaptive, resumed)
+            face = face_at(barrier, here, state.curvature, jnp.asarray(iterate.tol))
+            refused = (run.passes == 0) & state.handed_over
+            state, moved, finished = decided(barrier, state, here, face, settings, refused)
             stepping = running(run) & ~moved & ~finished
             step = lambda old: newton_step(problem, present, old[0], here, face, settings, stepping)
             state, work = update_any(stepping, step, (state, counted()))
-            return _Run(state, jax.tree.map(jnp.add, run.work, work), run.passes + 1, finished)
+            work = jax.tree.map(lambda *counts: sum(counts), run.work, work, counted(1, int(problem.num_rows > 0)))
+            return _Run(state, work, run.passes + 1, finished)
 
         end = while_loop(running, advance, _Run(state, counted(), jnp.zeros((), int), jnp.array(False)))
-        state = end.state
+        state, polish = end.state._replace(handed_over=end.finished), end.state.polish
         x = x_of(problem, barrier, state.current.v)
-        residual = problem.constraints(x) - state.current.v[n:]
-        y = jnp.where(state.is_in(Phase.RESTORATION), residual / state.units.rows / state.units.rows, state.current.y)
-        violation = problem.violation(residual + state.current.v[n:])
-        y = jnp.where(state.is_in(Phase.RESTORATION) & (y * violation < 0), 0, y)
-        first = state.is_in(Phase.POLISH) & (state.polish.proposals == 1) & (state.polish.attempts == 0)
-        progressed = jnp.where(iterate.stationary, live & (state.polish.escapes > 0), ~end.finished | first)
-        return Proposal(x, y, state, progressed, end.work)
+        first = state.is_in(Phase.POLISH) & (polish.proposals == 1) & (polish.attempts == 0)
+        progressed = jnp.where(iterate.stationary, live & (polish.escapes > 0), ~end.finished | first)
+        return Proposal(x, _multipliers(problem, state, x), state, progressed, end.work)

@@ -7,22 +7,40 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ...linalg.vectors import Count, Flag, Rows, Scalar, Vector
-from .barrier import Unknowns
+from ...linalg import tolerances
+from ...linalg.saddle.shifted import T
+from ...problem.standard_form import Problem
+from .barrier import Barrier, Unknowns, limits_of
 
 FILTER_LENGTH = 16
-REFERENCES = 4
+_REFERENCES = 4
+BLOCKED = 8
+"""This many short steps in a row count as a failed line search. It is an empirical choice."""
+
+
+class Settings(NamedTuple):
+    """The fields of `InteriorPoint`."""
+
+    initial_barrier: Scalar
+    bound_push: Scalar
+    fraction_to_boundary: Scalar
+    max_corrections: Count
+    max_refinements: Count
+    adaptive: bool
 
 
 class Phase(enum.IntEnum):
+    """PROJECT and ESTIMATE take one solve each, and then the next phase follows."""
+
     START = 0
     """There is no iterate yet."""
-    PROJECT = 5
-    """The next solve moves x to the rows, which are linear."""
-    ESTIMATE = 1
-    """The next solve gives least-squares multipliers."""
-    BARRIER = 2
-    RESTORATION = 3
-    POLISH = 4
+    PROJECT = 1
+    """The solve moves x to the rows of a QP."""
+    ESTIMATE = 2
+    """The solve gives least-squares multipliers."""
+    BARRIER = 3
+    RESTORATION = 4
+    POLISH = 5
 
 
 class Filter(NamedTuple):
@@ -68,8 +86,10 @@ class Schedule(NamedTuple):
     adaptive: Flag
     references: Float[Array, " references"]
     """The last few KKT errors that counted as progress."""
-    length: Scalar
-    """Of the last step."""
+
+    @classmethod
+    def at(cls, mu: Scalar) -> "Schedule":
+        return cls(mu, jnp.array(False), jnp.full(_REFERENCES, jnp.inf, mu.dtype))
 
 
 class Restoration(NamedTuple):
@@ -108,22 +128,62 @@ class State(NamedTuple):
     curvature: Vector
     """The diagonal of the last Hessian."""
     schedule: Schedule
+    least_mu: Scalar
+    """Zero, unless the aim is a point on the central path."""
     filter: Filter
     regularisation: Scalar
     """The last shift of the Hessian that was not zero."""
     short_steps: Count
-    """How many steps in a row were short. A failed search counts as many."""
+    """How many steps in a row were short. A failed search counts as `BLOCKED`."""
     lowest_error: Scalar
-    idle_steps: Count
+    stalled_steps: Count
     """Barrier steps since the error was last lowest."""
     restoration: Restoration
     polish: Polish
     starts: Count
     steps: Count
     """Within the present call."""
+    handed_over: Flag
+    """Whether the last call ended with a point for the loop to judge."""
+
+    @classmethod
+    def before(cls, problem: Problem, *, warm: bool) -> "State":
+        limits = limits_of(problem)
+        x, y = jnp.zeros_like(problem.lower), jnp.zeros_like(problem.row_lower)
+        sides = jnp.zeros(Barrier.of(problem, limits).present.shape, x.dtype)
+        zero, none, no = jnp.zeros((), x.dtype), jnp.zeros((), int), jnp.array(False)
+        threshold = zero + T("TH", 1) * tolerances.half_digits(x)
+        return cls(
+            phase=none + int(Phase.START),
+            warm=jnp.array(warm),
+            limits=limits,
+            current=Unknowns(sides[0], y, sides, sides),
+            saved=Unknowns(sides[0], y, sides, sides),
+            units=Units(x, y, zero, zero, zero),
+            curvature=x,
+            schedule=Schedule.at(zero),
+            least_mu=zero,
+            filter=Filter.empty(x),
+            regularisation=zero,
+            short_steps=none,
+            lowest_error=zero,
+            stalled_steps=none,
+            restoration=Restoration(zero + jnp.inf, zero),
+            polish=Polish(threshold, sides > 0, none, zero, zero, no, none, none, none),
+            starts=none,
+            steps=none,
+            handed_over=no,
+        )
 
     def is_in(self, phase: Phase) -> Flag:
         return self.phase == int(phase)
 
     def entering(self, phase: Phase) -> "State":
-        return self._replace(phase=jnp.full_like(self.phase, int(phase)))
+        """Each phase has a filter and a record of progress of its own."""
+        return self._replace(
+            phase=jnp.full_like(self.phase, int(phase)),
+            filter=Filter.empty(self.curvature),
+            short_steps=jnp.zeros_like(self.steps),
+            lowest_error=jnp.full_like(self.lowest_error, jnp.inf),
+            stalled_steps=jnp.zeros_like(self.steps),
+        )

@@ -1,0 +1,1 @@
+"""Large sparse problems, against IPOPT."""

@@ -1,0 +1,88 @@
+"""The first iterate, and the two least-squares solves that improve it.
+
+The solves follow Mehrotra's start for an LP: the nearest point on the rows, moved well inside its
+limits, and then multipliers of the size of the reduced gradient.
+"""
+
+import jax.numpy as jnp
+
+from ...linalg import tolerances
+from ...linalg.saddle import PrimalDual, joined
+from ...linalg.saddle.shifted import T
+from ...linalg.vectors import Rows, Scalar, largest, total
+from ...problem.scales import divergence_norm
+from ...problem.standard_form import Point, Problem
+from ...transforms.trees import select
+from .barrier import Barrier, Unknowns
+from .evaluation import Local
+from .state import Phase, Schedule, Settings, State, Units
+
+# These constants are empirical choices.
+_WARM_PUSH, _WARM_BARRIER = 0.1, 1e-3
+"""The factors on `bound_push` and `initial_barrier`, if the polish of a warm start fails."""
+_LEAST_DEPTH, _DEPTH_SHARE = 10.0, 0.25
+"""How far inside its limits a QP starts: in sizes, or as a share of the room between them."""
+
+
+def is_quadratic_program(problem: Problem) -> bool:
+    """Such a problem is finite everywhere, so its start may move far."""
+    return problem.objective_structure.quadratic and not problem.curved
+
+
+def _units(barrier: Barrier, point: Point, violation: Rows) -> tuple[Rows, Scalar]:
+    """Those of the rows and of the objective. Either may have no gradient at the start."""
+    n = point.x.size
+    rows = jnp.maximum(point.row_scale + T("RC", 0.1) * point.row_curvature, T("RV", 1e-2) * violation)
+    rows = jnp.where(point.row_scale > 0, rows, point.row_curvature + violation)
+    effects = jnp.maximum(jnp.abs(point.gradient) + barrier.l1[:n], T("OC", 1e-3) * point.curvature)
+    objective = largest(jnp.where(barrier.fixed[:n], 0, effects * point.size))
+    return jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1)
+
+
+def started(
+    problem: Problem, barrier: Barrier, state: State, point: Point, y: Rows, settings: Settings
+) -> State:
+    """The state at the loop's point. A warm start begins with the polish."""
+    x, c, n = point.x, point.constraints, point.x.size
+    violation = jnp.abs(c - jnp.clip(c, barrier.lower[n:], barrier.upper[n:]))
+    rows, objective = _units(barrier, point, violation)
+
+    # If a start had no finite derivatives, the next is pushed less far.
+    share = settings.bound_push * 0.1 ** state.starts.astype(x.dtype)
+    share = jnp.where(state.warm, T("WP", _WARM_PUSH) * share, share)
+    slack = jnp.maximum(T("SG", 0.1) * share * point.row_scale, T("SV", 0.1) * violation)
+    distance = joined(share * point.size, jnp.maximum(slack, tolerances.half_digits(x) * rows))
+    v = barrier.pushed_inside(joined(x, c), distance, share * T("BF", 1))
+    d = jnp.maximum(barrier.distances(v, distance), tolerances.sqrt_tiny(x))
+    mu = settings.initial_barrier * jnp.where(state.warm, T("WM", _WARM_BARRIER) * objective, objective)
+    mu = jnp.maximum(mu, state.least_mu)
+    inside = Unknowns(v, jnp.where(state.warm, y, 0), d, barrier.centred_duals(d, mu))
+
+    first_violation = jnp.maximum(total(jnp.abs(c - v[n:]) / rows), 1)
+    cold = Phase.PROJECT if is_quadratic_program(problem) else Phase.ESTIMATE
+    return select(state.warm, state.entering(Phase.POLISH), state.entering(cold))._replace(
+        current=select(state.warm, inside._replace(v=joined(x, c)), inside),
+        saved=inside,
+        units=Units(point.size, rows, objective, first_violation, divergence_norm(point.origin)),
+        curvature=point.secant_diagonal,
+        schedule=Schedule.at(mu),
+        starts=state.starts + 1,
+    )
+
+
+def projected(barrier: Barrier, at: Unknowns, here: Local, dv: PrimalDual) -> Unknowns:
+    """The iterate after the least move `dv` that satisfies the rows."""
+    v = at.v + dv
+    outside = jnp.where(barrier.fixed, 0, v - jnp.clip(v, barrier.lower, barrier.upper))
+    distance = jnp.maximum(1.5 * largest(outside / here.size), T("PM", _LEAST_DEPTH)) * here.size
+    v = barrier.pushed_inside(v, distance, T("PS", _DEPTH_SHARE))
+    return at._replace(v=v, d=barrier.distances(v, distance))
+
+
+def estimated(
+    barrier: Barrier, at: Unknowns, here: Local, y: Rows, reduced_gradient: PrimalDual, mu: Scalar
+) -> tuple[Unknowns, Scalar]:
+    """The iterate with the least-squares multipliers y, and a μ that suits them."""
+    mu = jnp.maximum(mu, T("EM", 1) * barrier.mean(at.d * jnp.abs(reduced_gradient)))
+    modest = largest(y * here.size[here.x.size :]) <= T("LM", 1e9) * here.scale
+    return at._replace(y=jnp.where(modest, y, 0), z=barrier.centred_duals(at.d, mu)), mu
