@@ -32,7 +32,7 @@ def programme(p, mu):
     sol = jcp.minimize(
         lambda x: p["cost"] @ x,
         jnp.zeros(4),
-        equality=lambda x: E @ x - p["b"],
+        equality=lambda x: E.astype(x.dtype) @ x - p["b"],
         linear=jcp.Linear(p["G"], upper=p["h"]),
         bounds=(-1, p["top"]),
         smoothing=mu,
@@ -45,9 +45,9 @@ def test_the_derivative_of_a_linear_programme_in_all_its_data(dtype):
     weights, mus = np.cos(np.arange(15.0)), np.array([1.0, 0.03])
 
     def slope(mu):
-        value, pull = jax.vjp(lambda p: programme(p, mu), jax.tree.map(jnp.asarray, DATA))
+        value, pull = jax.vjp(lambda p: programme(p, mu), jax.tree.map(jnp.array, DATA))
         (gradient,) = pull(jnp.asarray(weights))
-        return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, move)))
+        return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, jax.tree.map(np.copy, move))))
 
     values, slopes = jax.jit(jax.vmap(slope))(mus)
     assert_close(values[0], values[1], 0)

@@ -32,7 +32,7 @@ def test_a_batch_of_controllers_in_float32_with_warm_starts_and_gradients():
         later = np.asarray(jax.vmap(pendulum_step)(STARTS, cold.x["torques"][:, 0]))
         gradient, warm = jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(WEIGHTS, later, cold))
         assert is_interior_point(cold) and np.all(cold.success) and np.all(warm.success)
-        assert warm.stats.steps.sum() <= 0.6 * np.sum(cold.stats.steps)
+        assert warm.stats.steps.sum() <= 0.6 * int(cold.stats.steps.sum())
 
     exact = lambda w: [pendulum(s, w, solver=jcp.ProxNewton()).x for s in later.astype(float)]
     torques = np.stack([x["torques"] for x in exact(WEIGHTS)])

@@ -34,7 +34,7 @@ TUNE = {}
 def T(name, default):
     import zlib
     if "p" not in TUNE or name in ("DEBUG", "MU", "BP", "NR", "AD"):
-        return float(os.environ.get(name, default))
+        return float(os.environ[name]) if name in os.environ else default
     v = TUNE["p"][zlib.crc32(name.encode()) % 4093]
     return jnp.where(jnp.isnan(v), default, v)
 

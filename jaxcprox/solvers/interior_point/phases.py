@@ -56,7 +56,7 @@ def _polish_verdict(state: State, here: Local, face: Face, refused: Flag) -> tup
     stagnant = (face.error <= T("ST", 0.1) / coarse) & ~contracting & (polish.steps > 1)
     ready = (polish.steps > 0) & (solved | stagnant) & here.finite
     limit = jnp.where(state.warm, T("PW", _MAX_POLISH_STEPS[True]), T("PC", _MAX_POLISH_STEPS[False]))
-    diverging = (polish.steps >= limit) | ((polish.steps >= limit / 2) & ~contracting)
+    diverging = (polish.steps >= limit) | ((2 * polish.steps >= limit) & ~contracting)
     # The loop measures rounding error with care only at the second point that it sees.
     failed = ~here.finite | jnp.where(refused, polish.proposals >= 2, diverging & ~ready)
     return ready & ~refused, failed
