@@ -33,6 +33,8 @@ def probed(barrier: Barrier, state: State, here: Local, predictor: Unknowns) -> 
     mean = barrier.mean(at.d * at.z)
     predicted = barrier.mean((at.d + primal * predictor.d) * (at.z + dual * predictor.z))
     mu = jnp.maximum(jnp.minimum(centring_target(mean, predicted), mean), _floor(state, here, mean))
+    # A shifted Hessian makes the predictor short, and so a poor guide.
+    mu = jnp.maximum(mu, jnp.minimum(T('SF', 1e-3) * here.scale * here.dual_error ** T('SP', 2), T('SC', .5) * mean))
     adaptive = state.schedule.adaptive & (mean > 0) & (state.schedule.mu > state.least_mu)
     return jnp.where(adaptive, mu, state.schedule.mu), adaptive & (mu > state.least_mu)
 

@@ -94,7 +94,7 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     reach = jnp.maximum(jnp.abs(anchor[:n]), units.variables)
     stiffness = jnp.pad(jnp.where(restoring, T("RS", 1) / reach / reach, 0), (0, m))
     one_sided = barrier.present[0].astype(x.dtype) - barrier.present[1].astype(x.dtype)
-    pull = jnp.where(state.least_mu > 0, 0, _DAMPING * one_sided / size) + jnp.where(restoring, stiffness * (at.v - anchor), 0)
+    pull = jnp.where(state.least_mu > 0, 0, T('KD', _DAMPING) * one_sided / joined(units.variables, units.rows)) + jnp.where(restoring, stiffness * (at.v - anchor), 0)
     dual = lagrangian_gradient + barrier.force(at.z) + state.schedule.mu * pull
     dual = jnp.where(barrier.fixed, 0, jnp.abs(dual)) * size
     products = barrier.masked(at.d * at.z)

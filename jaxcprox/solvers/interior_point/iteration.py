@@ -84,7 +84,7 @@ def newton_step(
     hessian = problem.hessian(here.x, here.y, with_objective.astype(like.dtype), state.curvature)
     matrix = problem.kkt_matrix(here.jacobian, hessian, here.size[:n])
     equations = select(polishing, face.equations, _equations(barrier, state, here, starting))
-    newton = factorised(matrix, here, equations, state.regularisation, state.units.objective, live)
+    newton = factorised(matrix, here, equations, state.regularisation, state.units, live)
 
     # The first solve is Mehrotra's predictor, or the whole step of a phase that has no search.
     zero = jnp.zeros((), like.dtype)
@@ -124,7 +124,7 @@ def newton_step(
         curvature=jnp.where(with_objective, matrix.hessian_diagonal(), state.curvature),
         schedule=state.schedule._replace(mu=mu),
         filter=found.filter,
-        regularisation=jnp.where(newton.shift > 0, newton.shift, state.regularisation),
+        regularisation=jnp.where(newton.shift > 0, newton.shift * jnp.where(newton.factorisations == 2, T('SQ', 1), 1), state.regularisation),
         short_steps=jnp.where(searching, jnp.where(found.accepted, short, BLOCKED), 0),
         polish=polish,
         steps=state.steps + (~starting).astype(int),

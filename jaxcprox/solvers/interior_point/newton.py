@@ -12,6 +12,7 @@ from ...linalg.vectors import Count, Flag, Rows, Scalar
 from ...transforms.control import inner_loop
 from ...transforms.trees import zeros_for
 from .evaluation import Local
+from .state import Units
 
 _FIRST_SHIFT, _LEAST_SHIFT, _LARGEST_SHIFT = 1e-4, 1e-20, 1e20
 _DECREASE, _INCREASE, _FIRST_INCREASE = 1 / 3, 8.0, 100.0
@@ -60,13 +61,17 @@ def _softness(equations: Equations) -> Rows:
 
 
 def factorised(
-    matrix: KKTMatrix, here: Local, equations: Equations, last_shift: Scalar, unit: Scalar, live: Flag
+    matrix: KKTMatrix, here: Local, equations: Equations, last_shift: Scalar, units: Units, live: Flag
 ) -> Newton:
     """Shift the Hessian until the matrix has the inertia of a minimiser."""
     n = here.x.size
     size, free = here.size[:n], equations.free[:n]
     metric, dual = here.scale / size / size, equations.elastic + _softness(equations)
-    typical = matrix.hessian_diagonal() + T("FL", 1) * (here.terms[:n] / size + T("FG", 1e-3) * metric)
+    typical, unit = matrix.hessian_diagonal(), units.objective
+    # An entry without a cost may have no terms but multipliers that are rounding error.
+    borrowed = jnp.where((typical == 0) & (here.gradient == 0), T("FG", 1e-3), T("FH", 1e-12) + 0 * unit)
+    typical += T("FL", 1) * here.terms[:n] / size + borrowed * metric
+    dual += T("LG", 1) * tolerances.epsilon(size) * units.rows**2 / unit
 
     def attempt(shift: Scalar) -> tuple[tuple[PrimalDual, Any], Flag]:
         primal = equations.weight[:n] + shift * unit / size / size
@@ -82,7 +87,7 @@ def factorised(
 
     def retry(last: tuple[Any, Flag, Scalar, Count]) -> tuple[Any, Flag, Scalar, Count]:
         _, _, shift, count = last
-        first = jnp.where(last_shift > 0, jnp.maximum(_DECREASE * last_shift, _LEAST_SHIFT), T('FS', _FIRST_SHIFT))
+        first = jnp.where(last_shift > 0, jnp.clip(_DECREASE * last_shift, _LEAST_SHIFT, T('SX', 1) * here.scale / unit), T('FS', _FIRST_SHIFT))
         later = shift * jnp.where(last_shift > 0, _INCREASE, _FIRST_INCREASE).astype(shift.dtype)
         shift = jnp.where(count == 0, 0, jnp.where(count == 1, first, later))
         return *attempt(shift), shift, count + 1

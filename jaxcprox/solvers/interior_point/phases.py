@@ -23,8 +23,8 @@ from .state import BLOCKED, Phase, Restoration, Schedule, Settings, State
 # These constants are empirical choices.
 _PATIENCE = 8
 """Steps near a solution without a new least error, after which only rounding error is left."""
-_MAX_POLISH_STEPS = {False: 6, True: 12}
-"""In one attempt: from a barrier iterate, and from a warm start."""
+_FREE_POLISH_STEPS = {False: 3, True: 6}
+"""Steps of the polish that need not reduce its error: from a barrier iterate, or a warm start."""
 _MAX_ATTEMPTS = 3
 """After this many attempts to polish, each further one is shown to the loop, which may stop."""
 _MAX_ESCAPES = 2
@@ -42,8 +42,10 @@ class Decision(NamedTuple):
     """Whether the loop should judge the point now."""
 
 
-def _polishing(barrier: Barrier, state: State) -> State:
-    polish = state.polish._replace(steps=0 * state.steps, proposals=0 * state.steps)
+def _polishing(barrier: Barrier, state: State, here: Local) -> State:
+    stuck = here.error > state.polish.threshold
+    restart_mu = jnp.where(stuck, T("RB", 1e-2) * here.scale * here.error, 0)
+    polish = state.polish._replace(steps=0 * state.steps, proposals=0 * state.steps, restart_mu=restart_mu)
     current = snapped(barrier, state.current, polish.active)
     return state.entering(Phase.POLISH)._replace(current=current, saved=state.current, polish=polish)
 
@@ -51,22 +53,24 @@ def _polishing(barrier: Barrier, state: State) -> State:
 def _polish_verdict(state: State, here: Local, face: Face, refused: Flag) -> tuple[Flag, Flag]:
     """Whether the point is ready for the loop, and whether this attempt has failed."""
     polish, coarse = state.polish, tolerances.coarse(here.x)
-    contracting = face.error < polish.error / 2
+    contracting = face.error < T('CR', 0.7) * polish.error
     solved = (face.error <= 1) & (polish.length <= coarse)
     stagnant = (face.error <= T("ST", 0.1) / coarse) & ~contracting & (polish.steps > 1)
     ready = (polish.steps > 0) & (solved | stagnant) & here.finite
-    limit = jnp.where(state.warm, T("PW", _MAX_POLISH_STEPS[True]), T("PC", _MAX_POLISH_STEPS[False]))
-    diverging = (polish.steps >= limit) | ((2 * polish.steps >= limit) & ~contracting)
+    trial = jnp.where(state.warm, T("PW", _FREE_POLISH_STEPS[True]), T("PC", _FREE_POLISH_STEPS[False]))
     # The loop measures rounding error with care only at the second point that it sees.
-    failed = ~here.finite | jnp.where(refused, polish.proposals >= 2, diverging & ~ready)
+    due = jnp.where(refused, polish.proposals >= 2, (polish.steps >= trial) & ~ready)
+    failed = ~here.finite | (due & ~contracting)
     return ready & ~refused, failed
 
 
-def _resumed(state: State) -> State:
+def _resumed(barrier: Barrier, state: State, here: Local) -> State:
     """Back at the barrier iterate, to come nearer before the next attempt."""
     polish, like = state.polish, state.curvature
     deeper = polish._replace(threshold=polish.threshold * T("DE", 5) * tolerances.coarse(like), attempts=polish.attempts + 1)
     resumed = state.entering(Phase.BARRIER)._replace(current=state.saved, warm=jnp.array(False))
+    restarted = _restarted(barrier, state, here, state.saved, jnp.zeros_like(here.size), polish.restart_mu)
+    resumed = select(polish.restart_mu > 0, restarted, resumed)
     return resumed._replace(polish=select(state.warm, polish, deeper))
 
 
@@ -88,7 +92,7 @@ def _restarted(
 ) -> State:
     """At a move from this iterate, with new multipliers."""
     v, mu = at.v + move, jnp.maximum(mu, state.least_mu)
-    kinks = barrier.distances(v, here.size / 100)[2:]
+    kinks = barrier.distances(v, jnp.pad(state.units.variables, (0, at.y.size)) / 100)[2:]
     d = jnp.concatenate([(at.d + barrier.moved(move))[:2], kinks])
     current = Unknowns(v, jnp.zeros_like(at.y), d, barrier.centred_duals(d, mu))
     restarted = state.entering(Phase.ESTIMATE)._replace(current=current, schedule=Schedule.at(mu))
@@ -136,8 +140,8 @@ def decided(
     following = following._replace(polish=polish._replace(proposals=polish.proposals + ready.astype(int)))
     broken, moved = ~here.finite & ~polishing, jnp.array(False)
     for flag, changed in (
-        (to_polish, _polishing(barrier, state)),
-        (failed, _resumed(state)),
+        (to_polish, _polishing(barrier, state, here)),
+        (failed, _resumed(barrier, state, here)),
         (escaping, _escaping(barrier, state, here)),
         (to_restoration, _restoring(barrier, state, here)),
         (restored, _restarted(barrier, state, here, at, jnp.zeros_like(at.v), mu)),
@@ -145,7 +149,7 @@ def decided(
     ):
         following, moved = select(flag, changed, following), moved | flag
     diverged = (largest(here.x) > state.units.divergence) | (here.value < -tolerances.huge(like))
-    finished = (ready & ~escaping) | (failed & (polish.attempts >= _MAX_ATTEMPTS))
+    finished = (ready & ~escaping) | (failed & (polish.attempts >= T('MA', _MAX_ATTEMPTS)))
     finished |= infeasible | broken | (diverged & ~polishing & ~refused)
     if T("DEBUG", 0):
         import jax

@@ -110,6 +110,8 @@ class Polish(NamedTuple):
     """Of the last step."""
     saddle: Flag
     """Whether that step met clearly negative curvature."""
+    restart_mu: Scalar
+    """If the barrier phase was stuck, the μ to restart with should this attempt fail. Else zero."""
     escapes: Count
     proposals: Count
     """How many points of this attempt the loop has seen."""
@@ -169,7 +171,7 @@ class State(NamedTuple):
             lowest_error=zero,
             stalled_steps=none,
             restoration=Restoration(zero + jnp.inf, zero),
-            polish=Polish(threshold, sides > 0, none, zero, zero, no, none, none, none),
+            polish=Polish(threshold, sides > 0, none, zero, zero, no, zero, none, none, none),
             starts=none,
             steps=none,
             handed_over=no,
