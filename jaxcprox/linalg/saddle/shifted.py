@@ -84,7 +84,7 @@ class SparseKKT(KKTMatrix):
         entries = jnp.concatenate([self.hessian, self.jacobian, diagonal])
         entries = jnp.where((left > 0) & (right > 0), left * entries * right, 0)
         signs = jnp.where(jnp.arange(scale.size) < n, 1, -1).astype(scale.dtype)
-        small = jnp.where(signs > 0, T("DP", 1), T("DC", 1)).astype(scale.dtype) * tolerances.half_digits(scale)
+        small = jnp.where(signs > 0, T("DP", 1), T("DC", 1)).astype(scale.dtype) * tolerances.inner(scale)
         shift = signs * jnp.where(scale > 0, small, 1)
         factors = pattern.ldl.factorise(entries + jnp.pad(shift, (entries.size - shift.size, 0)))
         return (entries, factors), total(jnp.sign(factors.pivots) - signs) == 0

@@ -92,7 +92,7 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
 
     anchor = state.saved.v
     reach = jnp.maximum(jnp.abs(anchor[:n]), units.variables)
-    stiffness = jnp.pad(jnp.where(restoring, T("RS", 1) / reach / reach, 0), (0, m))
+    stiffness = jnp.pad(jnp.where(restoring, T("RS", 10) / reach / reach, 0), (0, m))
     one_sided = barrier.present[0].astype(x.dtype) - barrier.present[1].astype(x.dtype)
     pull = jnp.where(state.least_mu > 0, 0, T('KD', _DAMPING) * one_sided / joined(units.variables, units.rows)) + jnp.where(restoring, stiffness * (at.v - anchor), 0)
     dual = lagrangian_gradient + barrier.force(at.z) + state.schedule.mu * pull

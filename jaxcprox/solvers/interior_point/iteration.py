@@ -63,7 +63,7 @@ def _plan(
     def solve(targets: Sides, residual: Rows, wanted: Flag) -> tuple[Unknowns, Count]:
         gradient = here.lagrangian_gradient + barrier.gradient(at, targets) + mu * here.pull
         limit = jnp.where(wanted, settings.max_refinements, 0)
-        dv, dy, count = newton.solve(gradient, residual, T("A2", 10) * tolerances.significant(like), limit)
+        dv, dy, count = newton.solve(gradient, residual, T("A2", 1) * tolerances.significant(like), limit)
         return barrier.direction(at, targets, dv, dy), count
 
     kept = jnp.minimum(ratio(mu, here.scale), 1 - settings.fraction_to_boundary)
@@ -124,7 +124,7 @@ def newton_step(
         curvature=jnp.where(with_objective, matrix.hessian_diagonal(), state.curvature),
         schedule=state.schedule._replace(mu=mu),
         filter=found.filter,
-        regularisation=jnp.where(newton.shift > 0, newton.shift * jnp.where(newton.factorisations == 2, T('SQ', 1), 1), state.regularisation),
+        regularisation=jnp.where(newton.shift > 0, newton.shift * jnp.where(newton.factorisations == 2, T('SQ', 0.3), 1), state.regularisation),
         short_steps=jnp.where(searching, jnp.where(found.accepted, short, BLOCKED), 0),
         polish=polish,
         steps=state.steps + (~starting).astype(int),

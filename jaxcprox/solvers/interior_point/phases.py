@@ -121,7 +121,7 @@ def decided(
     )
     blocked = state.short_steps >= BLOCKED
     stuck = blocked & (here.primal_error <= T("FE", 1) * tolerances.significant(like))
-    stuck |= (error <= tolerances.coarse(like)) & (state.stalled_steps >= T("NI", _PATIENCE))
+    stuck |= (error <= tolerances.coarse(like)) & (state.stalled_steps >= T("NI", _PATIENCE) * jnp.where(restoring, 4, 1))
 
     to_polish = main & ((error <= polish.threshold) | stuck)
     ready, failed = (polishing & flag for flag in _polish_verdict(state, here, face, refused))

@@ -69,11 +69,11 @@ class InteriorPoint(Solver):
             when its barrier problem is solved. It is static.
     """
 
-    initial_barrier: float = 1.0
+    initial_barrier: float = 10.0
     bound_push: float = 1e-2
     fraction_to_boundary: float = 0.99
     max_corrections: int = 4
-    max_refinements: int = 10
+    max_refinements: int = 20
     adaptive: bool = eqx.field(default=True, static=True)
 
     second_order: ClassVar[bool] = True

@@ -18,7 +18,7 @@ from .evaluation import Local
 from .state import Phase, Schedule, Settings, State, Units
 
 # These constants are empirical choices.
-_WARM_PUSH, _WARM_BARRIER = 0.1, 1e-3
+_WARM_PUSH, _WARM_BARRIER = 0.1, 1e-4
 """The factors on `bound_push` and `initial_barrier`, if the polish of a warm start fails."""
 _LEAST_DEPTH, _DEPTH_SHARE = 10.0, 0.25
 """How far inside its limits a QP starts: in sizes, or as a share of the room between them."""
