@@ -43,7 +43,7 @@ def scheduled(barrier: Barrier, state: State, here: Local, may_adapt: bool) -> S
     """The state with its mode for the next step. A new barrier problem has a new filter."""
     (mu, was_adaptive, references), at = state.schedule, state.current
     progress = here.progress_error <= T("PR", _PROGRESS) * jnp.max(references)
-    progress &= (state.short_steps < T("AS", 2)) & may_adapt
+    progress &= (state.short_steps < T("AS", 2)) & may_adapt & (limited := some(barrier.present.ravel()))
     newer = jnp.append(references[1:], here.progress_error)
     references = jnp.where(progress, jnp.where(jnp.isinf(newer), newer[-1], newer), references)
 
@@ -51,11 +51,11 @@ def scheduled(barrier: Barrier, state: State, here: Local, may_adapt: bool) -> S
     off_centre = ratio(largest(barrier.masked(at.d * at.z - mu)), here.scale)
     primal_error = jnp.where(state.is_in(Phase.RESTORATION), 0, here.primal_error)
     error = jnp.maximum(jnp.maximum(here.dual_error, off_centre), primal_error)
-    lower = jnp.maximum(mu * jnp.minimum(jnp.sqrt(relative), _DECREASE), _floor(state, here, mu))
+    lower = jnp.maximum(mu * jnp.where(state.is_in(Phase.RESTORATION), T('RD', 0.1), jnp.minimum(jnp.sqrt(relative), _DECREASE)), _floor(state, here, mu))
     new_mu = jnp.where(~progress & (error <= T("KE", _SOLVED) * relative), lower, mu)
     restart = jnp.maximum(T("MR", _RESTART) * barrier.mean(at.d * at.z), state.least_mu)
     new_mu = jnp.where(was_adaptive & ~progress & (restart > 0), restart, new_mu)
-    changed = (new_mu != mu) & some(barrier.present.ravel())
+    changed = (new_mu != mu) & limited
     return state._replace(
         schedule=Schedule(new_mu, progress, references),
         filter=select(changed, Filter.empty(mu), state.filter),

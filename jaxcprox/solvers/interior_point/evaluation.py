@@ -24,6 +24,7 @@ class Local(NamedTuple):
 
     x: Vector
     y: Rows
+    objective_weight: Scalar
     value: Scalar
     """The smooth objective, which is f and the ridge term."""
     gradient: Vector
@@ -72,14 +73,15 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     c, jacobian = problem.constraints(x), problem.jacobian(x)
     residual = c - at.v[n:]
     y = jnp.where(restoring, residual / units.rows / units.rows, at.y)
-    cost = jnp.where(restoring, 0, gradient)
+    objective_weight = jnp.where(restoring, T('WR', 1e3) * state.schedule.mu / units.objective, 1)
+    cost = objective_weight * gradient
     lagrangian_gradient = joined(cost + jacobian.rmv(y), -y)
 
     size = jnp.maximum(jnp.abs(x), units.variables)
     row_size = jnp.maximum(jacobian.row_norms(size), jnp.abs(residual))
     cost = jnp.abs(cost) + barrier.l1[:n]
     terms = joined(cost + jacobian.abs_rmv(jnp.abs(y)[None])[0], jnp.abs(y))
-    own = (cost + jnp.where(restoring, 0, state.curvature) * size) * size
+    own = (cost + state.curvature * size) * size
     size = joined(size, jnp.maximum(row_size, tolerances.half_digits(x) * units.rows))
     effects = terms * size + jnp.pad(own, (0, m))
     # An entry that is pressed against a limit, as by a mask, does not set the scale.
@@ -88,7 +90,7 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     weakest = smallest(jnp.where((own > 0) & ~barrier.fixed[:n], own, jnp.inf), jnp.inf)
     violation = total(jnp.abs(residual) / units.rows)
     fallback = jnp.where(restoring, total(residual * y), units.objective)
-    scale = jnp.maximum(largest(effects * room), jnp.where(weakest < jnp.inf, weakest, fallback))
+    scale = jnp.maximum(largest(effects * room), jnp.where((weakest < jnp.inf) & ~restoring, weakest, fallback))
 
     anchor = state.saved.v
     reach = jnp.maximum(jnp.abs(anchor[:n]), units.variables)
@@ -105,6 +107,7 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     return Local(
         x=x,
         y=y,
+        objective_weight=objective_weight,
         value=value,
         gradient=gradient,
         c=c,

@@ -4,7 +4,7 @@ import jax.numpy as jnp
 
 from ...linalg import tolerances
 from ...linalg.saddle.shifted import T
-from ...linalg.vectors import Count, Flag, Rows, Scalar, ratio
+from ...linalg.vectors import Count, Flag, Rows, Scalar, largest, ratio
 from ...problem.standard_form import Problem
 from ...steps.barrier import longest_step
 from ...transforms.trees import select
@@ -79,9 +79,9 @@ def newton_step(
     projecting, estimating = state.is_in(Phase.PROJECT), state.is_in(Phase.ESTIMATE)
     restoring, polishing = state.is_in(Phase.RESTORATION), state.is_in(Phase.POLISH)
     starting = projecting | estimating
-    searching, with_objective = ~starting & ~polishing, ~starting & ~restoring
+    searching = ~starting & ~polishing
 
-    hessian = problem.hessian(here.x, here.y, with_objective.astype(like.dtype), state.curvature)
+    hessian = problem.hessian(here.x, here.y, jnp.where(starting, 0, here.objective_weight), state.curvature)
     matrix = problem.kkt_matrix(here.jacobian, hessian, here.size[:n])
     equations = select(polishing, face.equations, _equations(barrier, state, here, starting))
     newton = factorised(matrix, here, equations, state.regularisation, state.units, live)
@@ -114,14 +114,16 @@ def newton_step(
         length=polish_length,
         saddle=newton.shift * state.units.objective > T("SD", _CLEARLY_NEGATIVE) * here.scale,
     )
-    short = jnp.where(found.length < T("SH", _SHORT), state.short_steps + 1, 0)
+    short = jnp.where(found.length < T("SH", _SHORT), state.short_steps + jnp.where((found.trials > 5) & ~restoring, T('BK', 8), 1).astype(int), 0)
+    runaway = newton.shift * state.units.objective > T('YR', 100) * jnp.maximum(state.units.objective, largest(here.gradient * here.size[:n]))
+    short = jnp.where(runaway & ~restoring & (here.primal_error > 1e-2), BLOCKED, short)
     if T("DEBUG", 0):
         import jax
         jax.debug.print("  step mu {:.1e} ad {} a {:.2e} shift {:.0e} fact {} gcr {} {} trials {} ok {} pol {:.0e}", mu, adaptive, found.length, newton.shift, newton.factorisations, iterations, found.iterations, found.trials, found.accepted, polish_length, ordered=True)
     state = state._replace(
         phase=state.phase + starting.astype(int),
         current=select(polishing, polished, following),
-        curvature=jnp.where(with_objective, matrix.hessian_diagonal(), state.curvature),
+        curvature=jnp.where(starting, state.curvature, matrix.hessian_diagonal()),
         schedule=state.schedule._replace(mu=mu),
         filter=found.filter,
         regularisation=jnp.where(newton.shift > 0, newton.shift * jnp.where(newton.factorisations == 2, T('SQ', 0.3), 1), state.regularisation),

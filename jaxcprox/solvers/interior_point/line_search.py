@@ -94,7 +94,7 @@ def line_search(
     row_noise = rounding * (here.jacobian.abs_mv(jnp.abs(here.x)[None])[0] + jnp.abs(at.v[n:]))
     theta_noise = total(row_noise / units.rows)
     noise = rounding * (jnp.abs(here.value) + total(jnp.abs(here.gradient * here.x)))
-    noise = jnp.where(restoring, 0, noise) + total(jnp.abs(here.y) * row_noise)
+    noise = here.objective_weight * noise + total(jnp.abs(here.y) * row_noise)
     gradient = jnp.where(restoring, here.lagrangian_gradient, jnp.pad(here.gradient, (0, at.y.size)))
     newton_residual = jnp.where(restoring, 0, here.residual)
 
@@ -117,7 +117,7 @@ def line_search(
         ratios = (length * direction.d + barrier.moved(reset)) / at.d
         logarithms = sum(jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True))
         others = mu * (here.pull + here.stiffness * move / 2) * move + length * barrier.cost_change(direction)
-        change = jnp.where(restoring, squares / 2 + 0 * smooth, smooth) + total(others - mu * logarithms)
+        change = jnp.where(restoring, squares / 2, 0) + here.objective_weight * smooth + total(others - mu * logarithms)
         return residual, change, reset
 
     def attempt(last: _Search) -> _Search:
@@ -144,7 +144,8 @@ def line_search(
         switched |= restoring | ((theta <= theta_noise) & (slope < 0))
         accepted = jnp.where(switched, armijo, sufficient) & jnp.isfinite(change + violation)
         accepted &= state.filter.accepts(violation - theta_noise, change - noise)
-        accepted &= violation <= T("TM", 1e4) * units.violation
+        accepted &= violation <= _VIOLATION_RANGE * units.violation
+        accepted &= change <= T("OM", 1e30) * (jnp.abs(here.value) + here.scale)
         accepted &= ~stage(_Stage.CORRECTOR) | (length >= plan.least_corrector_step)
 
         correct = jnp.where(correcting, violation <= _CORRECTION_RATE * last.violation, violation >= theta)

@@ -82,6 +82,7 @@ def _restoring(barrier: Barrier, state: State, here: Local) -> State:
     return state.entering(Phase.RESTORATION)._replace(
         current=at._replace(z=z),
         saved=at,
+        curvature=jnp.zeros_like(state.curvature),
         schedule=Schedule.at(mu),
         restoration=Restoration(goal, state.schedule.mu),
     )
@@ -113,7 +114,9 @@ def decided(
     """What to do at an evaluated iterate. `refused` says that the loop has just refused it."""
     at, polish, like = state.current, state.polish, here.x
     main, restoring, polishing = map(state.is_in, (Phase.BARRIER, Phase.RESTORATION, Phase.POLISH))
-    error = jnp.where(restoring, jnp.maximum(here.dual_error, here.gap_error), here.error)
+    weights = jnp.maximum(state.schedule.mu, here.objective_weight * largest(here.gradient * here.size[: like.size]))
+    error = jnp.maximum(jnp.maximum(here.dual_error, here.gap_error), weights / here.scale)
+    error = jnp.where(restoring, error, here.error)
     lowest = error < 0.9 * state.lowest_error
     state = state._replace(
         lowest_error=jnp.where(lowest, error, state.lowest_error),
