@@ -42,7 +42,9 @@ class Instance(NamedTuple):
         return self.model.parts(z, self.backends.JAX)[0]
 
     def _rows(self, z: Any, kind: int) -> Any:
-        return jnp.concatenate([z[:0], *map(jnp.ravel, self.model.parts(z, self.backends.JAX)[kind])])
+        return jnp.concatenate(
+            [z[:0], *map(jnp.ravel, self.model.parts(z, self.backends.JAX)[kind])]
+        )
 
     def equalities(self, z: Any) -> Any:
         return self._rows(z, 1)
@@ -86,7 +88,12 @@ def car(n: int) -> Model:
 
     def parts(z: Any, xp: Any) -> tuple[Any, list[Any], list[Any]]:
         x, y, heading, speed, turn, push = (z[i * k : (i + 1) * k] for i in range(6))
-        rates = (x, speed * xp.cos(heading)), (y, speed * xp.sin(heading)), (heading, turn), (speed, push)
+        rates = (
+            (x, speed * xp.cos(heading)),
+            (y, speed * xp.sin(heading)),
+            (heading, turn),
+            (speed, push),
+        )
         motion = [v[1:k] - v[0:n] - step / 2 * (rate[1:k] + rate[0:n]) for v, rate in rates]
         clear = [r**2 - (x - a) ** 2 - (y - b) ** 2 for a, b, r in discs]
         return step * xp.sum(turn**2 + push**2), motion, [*clear, (speed * turn) ** 2 - 0.8]
@@ -103,7 +110,9 @@ def car(n: int) -> Model:
     )
 
 
-def runge_kutta(rates: Callable[[list[Any]], list[Any]], state: list[Any], step: float) -> list[Any]:
+def runge_kutta(
+    rates: Callable[[list[Any]], list[Any]], state: list[Any], step: float
+) -> list[Any]:
     """One classical step of order four."""
     ahead = lambda slopes, share: [v + share * step * s for v, s in zip(state, slopes, strict=True)]
     first = rates(state)

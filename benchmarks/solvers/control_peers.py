@@ -70,7 +70,15 @@ def pounce(trial: Trial) -> Result:
     limits = {"cl": np.where(np.arange(m) < count, 0, -np.inf), "cu": np.zeros(m)}
     begin = time.perf_counter()
     problem = from_jax(
-        instance.objective, rows, n=model.start.size, m=m, lb=model.lower, ub=model.upper, sparse=True, x0=model.start, **limits
+        instance.objective,
+        rows,
+        n=model.start.size,
+        m=m,
+        lb=model.lower,
+        ub=model.upper,
+        sparse=True,
+        x0=model.start,
+        **limits,
     )
     for name, value in {"print_level": 0, "max_wall_time": trial.cap, "max_iter": 1}.items():
         problem.add_option(name, value)

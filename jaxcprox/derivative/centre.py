@@ -9,17 +9,17 @@ from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, largest
 from ..problem.evaluate import Effort, evaluate
 from ..problem.scales import Scales
 from ..problem.standard_form import Problem
-from ..transforms.batching import update_any
-from ..transforms.control import while_loop
-from ..transforms.trees import select
+from ..solvers import InteriorPoint
 from ..solvers.interior_point.barrier import Barrier, Unknowns
 from ..solvers.interior_point.evaluation import evaluated
 from ..solvers.interior_point.iteration import newton_step
 from ..solvers.interior_point.phases import decided
 from ..solvers.interior_point.polish import face_at
-from ..solvers import InteriorPoint
 from ..solvers.interior_point.start import started
 from ..solvers.interior_point.state import Phase, State
+from ..transforms.batching import update_any
+from ..transforms.control import while_loop
+from ..transforms.trees import select
 
 _MAX_PASSES = 200
 
@@ -40,9 +40,15 @@ class _Run(NamedTuple):
     finished: Flag
 
 
-def centre_near(problem: Problem, x: Vector, y: Rows, scales: Scales, mu: Scalar, live: Flag) -> Centre:
+def centre_near(
+    problem: Problem, x: Vector, y: Rows, scales: Scales, mu: Scalar, live: Flag
+) -> Centre:
     """Solve the barrier problem at `mu`, from a solution (x, y) of the problem itself."""
-    settings, no, tol = InteriorPoint().settings(x), jnp.array(False), jnp.full_like(mu, tolerances.half_digits(x))
+    settings, no, tol = (
+        InteriorPoint().settings(x),
+        jnp.array(False),
+        jnp.full_like(mu, tolerances.half_digits(x)),
+    )
     point = evaluate(problem, x, y, scales, tol, Effort(no, no, no, differences=False)).point
     state = State.before(problem, warm=False)
     state = state._replace(polish=state.polish._replace(threshold=0 * mu), least_mu=mu)
@@ -57,7 +63,12 @@ def centre_near(problem: Problem, x: Vector, y: Rows, scales: Scales, mu: Scalar
         error = jnp.maximum(off_centre, jnp.maximum(here.primal_error, here.dual_error))
         error = jnp.where(state.is_in(Phase.BARRIER) & here.finite, error, jnp.inf)
         size = here.size[:n]
-        centre = Centre(at, error <= tolerances.coarse(x), size, (here.terms[:n] + tol * here.scale / size) / size)
+        centre = Centre(
+            at,
+            error <= tolerances.coarse(x),
+            size,
+            (here.terms[:n] + tol * here.scale / size) / size,
+        )
         done = (error <= tolerances.fine(x)) | (run.best.found & ~(error < run.error / 2))
         best, error = select(error < run.error, (centre, error), (run.best, run.error))
 
@@ -70,4 +81,6 @@ def centre_near(problem: Problem, x: Vector, y: Rows, scales: Scales, mu: Scalar
 
     running = lambda run: live & ~run.finished & (run.passes < _MAX_PASSES)
     blank = Centre(state.current, no, point.size, 1 / point.size**2)
-    return while_loop(running, advance, _Run(state, blank, mu + jnp.inf, jnp.zeros((), int), no)).best
+    return while_loop(
+        running, advance, _Run(state, blank, mu + jnp.inf, jnp.zeros((), int), no)
+    ).best

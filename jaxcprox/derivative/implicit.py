@@ -16,11 +16,11 @@ from ..linalg.saddle import PrimalDual, joined
 from ..linalg.vectors import Flag, Rows, Scalar, Vector
 from ..problem.scales import Scales
 from ..problem.standard_form import Problem
-from .centre import centre_near
 from ..transforms.batching import batch_any, replace_failed
 from ..transforms.errors import raise_if
 from ..transforms.precision import full_precision
 from ..transforms.trees import frozen, select
+from .centre import centre_near
 from .conditions import frame_at, inverse_jacobian, lagrangian_gradient, optimal_value, residual
 from .smoothing import barrier_optimum
 
@@ -48,7 +48,13 @@ class Optimum(NamedTuple):
 
 @eqx.filter_custom_jvp
 def differentiable(
-    problem: Problem, found: Optimum, scales: Scales, converged: Flag, smoothing: Scalar | None, *, throw: bool
+    problem: Problem,
+    found: Optimum,
+    scales: Scales,
+    converged: Flag,
+    smoothing: Scalar | None,
+    *,
+    throw: bool,
 ) -> Optimum:
     """`found`, as a function of the arrays in `problem`. A failed solve has zero derivatives."""
     # Under `vmap` the derivatives are batched whenever `converged` is, and the values must match.

@@ -13,8 +13,8 @@ from ..linalg.saddle import PrimalDual, Saddle, joined, saddle_solver
 from ..linalg.vectors import Flag, Rows, Scalar, Vector, total
 from ..problem.standard_form import Problem
 from ..solvers.interior_point.barrier import Barrier, Unknowns, limits_of
-from .centre import Centre
 from ..transforms.trees import frozen
+from .centre import Centre
 from .conditions import lagrangian_gradient
 
 
@@ -30,7 +30,9 @@ def _smoothed_regularizer(barrier: Barrier, mu: Scalar, v: PrimalDual) -> Scalar
     root = jnp.sqrt(mu**2 + (barrier.l1 * v) ** 2)
     l1 = jnp.where(barrier.present[2], barrier.l1, 1)
     kink = root - mu * jnp.log((mu + root) / l1**2)
-    return total(jnp.where(barrier.present[2], kink, barrier.linear_cost * v) + barrier.l2 * v**2 / 2)
+    return total(
+        jnp.where(barrier.present[2], kink, barrier.linear_cost * v) + barrier.l2 * v**2 / 2
+    )
 
 
 def barrier_optimum(
@@ -68,7 +70,17 @@ def barrier_optimum(
     matrix = constant.kkt_matrix(jacobian, hessian, centre.size)
     scale = jax.lax.rsqrt(matrix.hessian_diagonal() + weight[:n] + centre.typical_weight)
     reduced = lambda w: tangent(hessian(tangent(w)) + weight[:n] * w)
-    system = Saddle(reduced, jacobian, tangent, free, rows, scale, matrix=matrix, shift=weight[:n], softness=softness)
+    system = Saddle(
+        reduced,
+        jacobian,
+        tangent,
+        free,
+        rows,
+        scale,
+        matrix=matrix,
+        shift=weight[:n],
+        softness=softness,
+    )
     solver = saddle_solver(system)
 
     def solve(_: Callable[..., PrimalDual], rhs: PrimalDual) -> PrimalDual:

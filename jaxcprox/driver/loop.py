@@ -116,7 +116,9 @@ def run(
             (trajectory.steps == 0) & here.finite, x, (x + trajectory.previous_x) / 2
         )
         allowance = 1 if history_length or report else jnp.maximum(max_steps - trajectory.steps, 1)
-        step = lambda old: _step(solver, here, old.state, tol, state.stalled_steps, live, checking, allowance)
+        step = lambda old: _step(
+            solver, here, old.state, tol, state.stalled_steps, live, checking, allowance
+        )
         following = update_any(live, step, proposal._replace(x=halfway, work=counted()))
         if solver.escapes_saddles:
             escaped, out_of_steps = checking & following.progressed, trajectory.steps >= max_steps
@@ -136,7 +138,11 @@ def run(
             proposal=following,
             state=state,
             trajectory=here.trajectory(
-                trajectory, stepped=stepping, taken=solver.steps_taken(following.state), running=goes_on, suspect_rounding=suspect_rounding
+                trajectory,
+                stepped=stepping,
+                taken=solver.steps_taken(following.state),
+                running=goes_on,
+                suspect_rounding=suspect_rounding,
             ),
             points=carry.points + 1,
             gradients=carry.gradients + here.gradients,

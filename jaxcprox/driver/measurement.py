@@ -79,7 +79,13 @@ class Measurement(NamedTuple):
     gradients: Count
 
     def trajectory(
-        self, last: Trajectory, *, stepped: Flag, taken: Count | int, running: Flag, suspect_rounding: Flag
+        self,
+        last: Trajectory,
+        *,
+        stepped: Flag,
+        taken: Count | int,
+        running: Flag,
+        suspect_rounding: Flag,
     ) -> Trajectory:
         # The last scales stay as they were, so that a warm start can repeat the verdict.
         scales = self.scales._replace(unit=jnp.where(running, self.unit, self.scales.unit))

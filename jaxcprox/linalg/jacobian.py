@@ -1,6 +1,7 @@
 """The interface to the constraint Jacobian J, and to its Gram matrix J W Jᵀ + diag(shift).
 
 `dense/jacobian.py` implements it with a matrix, and `krylov/jacobian.py` with products alone.
+`sparse/jacobian.py` adds the entries of a known pattern to those products.
 """
 
 import abc

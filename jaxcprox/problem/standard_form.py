@@ -196,7 +196,9 @@ class Problem(eqx.Module):
         if self.pattern is None or not self.sparse:
             return products
         entries = self.pattern.jacobian.entries(products.mv, x)
-        return SparseJacobian(x, products.forward, products.backward, self.products, entries, self.pattern)
+        return SparseJacobian(
+            x, products.forward, products.backward, self.products, entries, self.pattern
+        )
 
     def kkt_matrix(
         self, jacobian: Jacobian, hessian: Callable[[Vector], Vector], size: Vector

@@ -9,4 +9,13 @@ from .prox_newton import ProxNewton
 from .sqp_pg import SQPPG
 from .tmap import TMAP
 
-__all__ = ["PASA", "SQPPG", "TMAP", "DecompositionPG", "ExactPenalty", "InteriorPoint", "ProxNewton", "Solver"]
+__all__ = [
+    "PASA",
+    "SQPPG",
+    "TMAP",
+    "DecompositionPG",
+    "ExactPenalty",
+    "InteriorPoint",
+    "ProxNewton",
+    "Solver",
+]

@@ -12,6 +12,7 @@ _MANY_BOUNDS = 1000
 _LEAST_SPARSE_SIZE = 200
 _LEAST_ROWS_PER_VARIABLE = 0.2
 _MOST_DENSITY = 0.1
+"""The share of the entries of J and of H's lower triangle that may be nonzero."""
 
 
 def may_suit_interior_point(n: int, m: int) -> bool:

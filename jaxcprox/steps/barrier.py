@@ -6,9 +6,11 @@ from jaxtyping import Array
 from ..linalg.vectors import Scalar, largest, ratio
 
 
-def longest_step(values: Array, changes: Array, fraction: Scalar | float) -> Scalar:
-    """The longest step up to 1 that takes at most this fraction off any of the positive values."""
-    return fraction / jnp.maximum(largest(jnp.maximum(-changes / values, 0)), fraction)
+def longest_step(
+    values: Array, changes: Array, fraction: Scalar | float, limit: float = 1.0
+) -> Scalar:
+    """The longest step up to `limit` that takes at most this fraction off any positive value."""
+    return fraction / jnp.maximum(largest(jnp.maximum(-changes / values, 0)), fraction / limit)
 
 
 def centring_target(mean: Scalar, predicted_mean: Scalar) -> Scalar:

@@ -37,7 +37,9 @@ def programme(p, mu):
         bounds=(-1, p["top"]),
         smoothing=mu,
     )
-    return jnp.concatenate([sol.x, sol.multipliers.linear, sol.multipliers.bounds, sol.objective[None]])
+    return jnp.concatenate(
+        [sol.x, sol.multipliers.linear, sol.multipliers.bounds, sol.objective[None]]
+    )
 
 
 def test_the_derivative_of_a_linear_programme_in_all_its_data(dtype):
@@ -47,20 +49,29 @@ def test_the_derivative_of_a_linear_programme_in_all_its_data(dtype):
     def slope(mu):
         value, pull = jax.vjp(lambda p: programme(p, mu), jax.tree.map(jnp.array, DATA))
         (gradient,) = pull(jnp.asarray(weights))
-        return value, sum(jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, jax.tree.map(np.copy, move))))
+        return value, sum(
+            jax.tree.leaves(jax.tree.map(jnp.vdot, gradient, jax.tree.map(np.copy, move)))
+        )
 
     values, slopes = jax.jit(jax.vmap(slope))(mus)
     assert_close(values[0], values[1], 0)
     assert_close(values[0, :4], central(DATA, 1e-2)[:4], 0.2)
     for mu, found in zip(mus, slopes, strict=True):
-        ends = [central(jax.tree.map(lambda v, m, h=h: v + h * m, DATA, move), mu) for h in (1e-6, -1e-6)]
-        assert_close(found / (weights @ (ends[0] - ends[1]) / 2e-6), 1, 1e-3 if dtype is np.float32 else 1e-7)
+        ends = [
+            central(jax.tree.map(lambda v, m, h=h: v + h * m, DATA, move), mu)
+            for h in (1e-6, -1e-6)
+        ]
+        assert_close(
+            found / (weights @ (ends[0] - ends[1]) / 2e-6), 1, 1e-3 if dtype is np.float32 else 1e-7
+        )
 
 
 def test_second_derivatives_at_a_bound_and_at_a_kink_by_another_solver():
     mu, options = 0.1, {"bounds": (np.array([0, -np.inf]), None), "solver": jcp.TMAP()}
     fn, penalty = lambda x, t: jnp.sum((x - t) ** 2) / 2, jcp.L1(np.array([0.0, 1.0]))
-    solve = lambda t: jcp.minimize(fn, jnp.ones(2), t, regularizer=penalty, smoothing=mu, **options).x
+    solve = lambda t: (
+        jcp.minimize(fn, jnp.ones(2), t, regularizer=penalty, smoothing=mu, **options).x
+    )
 
     # The barrier problem's conditions give t as a function of x, entry by entry.
     inverses = lambda x: x - mu / x, lambda x: x + x / (mu + jnp.sqrt(mu**2 + x**2))

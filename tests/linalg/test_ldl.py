@@ -38,7 +38,9 @@ def test_solutions_and_inertia_of_a_batch(name, monkeypatch):
         factors = tables.factorise(entries)
         return tables.solve(factors, rhs), factors.pivots
 
-    for values, b, u, pivots in zip(entries, rhs, *jax.jit(jax.vmap(solve))(entries, rhs), strict=True):
+    for values, b, u, pivots in zip(
+        entries, rhs, *jax.jit(jax.vmap(solve))(entries, rhs), strict=True
+    ):
         half = sparse.coo_array((values, (rows, columns))).toarray()
         matrix = half + half.T - np.diag(half.diagonal())
         np.testing.assert_allclose(u, np.linalg.solve(matrix, b), atol=1e-13)

@@ -38,7 +38,9 @@ def test_a_batch_of_controllers_in_float32_with_warm_starts_and_gradients():
     torques = np.stack([x["torques"] for x in exact(WEIGHTS)])
     assert_close(warm.x["torques"], torques, 1e-4)
     saturated = np.abs(torques) == 1.2
-    assert saturated.any() and np.array_equal(np.abs(warm.x["torques"]) == np.float32(1.2), saturated)
+    assert saturated.any() and np.array_equal(
+        np.abs(warm.x["torques"]) == np.float32(1.2), saturated
+    )
     value = lambda w: sum(np.sum(x["states"] ** 2) for x in exact(w))
     move = 1e-5 * np.array([1.0, -0.3, 0.2])
     assert_close(gradient @ move / ((value(WEIGHTS + move) - value(WEIGHTS - move)) / 2), 1, 2e-3)
@@ -48,14 +50,18 @@ def test_sparse_linear_programmes_agree_with_highs():
     rng = np.random.default_rng(0)
     A = sparse.random_array((90, 150), density=0.03, rng=rng) + sparse.eye_array(90, 150)
     # Uneven units, a repeated equality, and vertices at which more limits hold than are needed.
-    A = sparse.vstack([A, A.tocsr()[:1]]) @ sparse.diags_array(units := 10 ** rng.uniform(-2, 2, 150))
+    A = sparse.vstack([A, A.tocsr()[:1]]) @ sparse.diags_array(
+        units := 10 ** rng.uniform(-2, 2, 150)
+    )
     equal = (np.arange(91) < 40) | (np.arange(91) == 90)
     for seed in range(4):
         rng = np.random.default_rng(seed)
         b, cost = A @ (rng.integers(0, 2, 150) / units), rng.uniform(-1, 1, 150) * units
         b[90] += seed == 3
         rows = jcp.Linear(A, np.where(equal, b, -np.inf), b)
-        sol = jcp.minimize(jnp.vdot, np.zeros(150), cost, linear=rows, bounds=(0, 2 / units), throw=False)
+        sol = jcp.minimize(
+            jnp.vdot, np.zeros(150), cost, linear=rows, bounds=(0, 2 / units), throw=False
+        )
         peer = optimize.milp(cost, constraints=(A, rows.lower, b), bounds=(0, 2 / units))
         assert is_interior_point(sol) and peer.success == (seed < 3)
         assert sol.status == (Status.CONVERGED if peer.success else Status.INFEASIBLE)
@@ -130,4 +136,6 @@ def test_it_leaves_a_saddle_point():
 
 def test_it_refuses_other_regularizers():
     with pytest.raises(ValueError, match="InteriorPoint takes no regularizer but"):
-        jcp.minimize(jnp.sum, np.ones((2, 2)), regularizer=jcp.Nuclear(1.0), solver=jcp.InteriorPoint())
+        jcp.minimize(
+            jnp.sum, np.ones((2, 2)), regularizer=jcp.Nuclear(1.0), solver=jcp.InteriorPoint()
+        )

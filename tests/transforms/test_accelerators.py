@@ -18,7 +18,9 @@ A, B, Y = dataset(0, 300, 120)
 
 def check_lowering(solve):
     """`solve` maps a float32 scalar to a Solution."""
-    batch = jax.jit(jax.vmap(jax.value_and_grad(lambda t: jnp.sum(jax.tree.leaves(solve(t).x)[0] ** 3))))
+    batch = jax.jit(
+        jax.vmap(jax.value_and_grad(lambda t: jnp.sum(jax.tree.leaves(solve(t).x)[0] ** 3)))
+    )
     for platform in ("cuda", "tpu"):
         exported = jax.export.export(batch, platforms=[platform])(np.ones(3, np.float32))
         text = exported.mlir_module()

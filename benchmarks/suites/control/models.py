@@ -43,14 +43,19 @@ def problems(options: Options) -> list[Case]:
         for model, sizes in control.OWN.items()
         for size in options.few(sizes)
     ]
-    return [Case(name, kind, partial(build, data, model), cap=CAP_SECONDS) for name, kind, model in models]
+    return [
+        Case(name, kind, partial(build, data, model), cap=CAP_SECONDS)
+        for name, kind, model in models
+    ]
 
 
 def solve(trial: Trial) -> Result:
     """Under `jit`. The analysis is counted as conversion, and includes the first tracing."""
     instance, model = trial.problem, trial.problem.model
     rows = {"equality": instance.equalities, "inequality": instance.inequalities}
-    call = partial(jcp.minimize, instance.objective, **rows, bounds=(model.lower, model.upper), throw=False)
+    call = partial(
+        jcp.minimize, instance.objective, **rows, bounds=(model.lower, model.upper), throw=False
+    )
     start, begin = ours.on_device(model.start), time.perf_counter()
     jax.eval_shape(call, start)
     traced = time.perf_counter() - begin
@@ -66,11 +71,20 @@ def judge(instance: Instance, answer: Answer, dtype: str) -> Verdict:
     A point that is lower only because it is slightly infeasible does not: see `EXACT_BOUNDS`.
     """
     x, model = answer.x, instance.model
-    excess = np.concatenate([np.abs(instance.equalities(x)), instance.inequalities(x), model.lower - x, x - model.upper])
+    excess = np.concatenate(
+        [np.abs(instance.equalities(x)), instance.inequalities(x), model.lower - x, x - model.upper]
+    )
     value, violation = float(instance.objective(x)), float(excess.max())
-    gap, allowed = (value - instance.reference) / abs(instance.reference), loosened(GAP, dtype, SINGLE_GAP)
-    feasible = violation <= loosened(VIOLATION if gap >= -allowed else VIOLATION / 1000, dtype, SINGLE_VIOLATION)
-    return Verdict(accepted=feasible and gap <= allowed, objective=value, violation=violation, gap=gap)
+    gap, allowed = (
+        (value - instance.reference) / abs(instance.reference),
+        loosened(GAP, dtype, SINGLE_GAP),
+    )
+    feasible = violation <= loosened(
+        VIOLATION if gap >= -allowed else VIOLATION / 1000, dtype, SINGLE_VIOLATION
+    )
+    return Verdict(
+        accepted=feasible and gap <= allowed, objective=value, violation=violation, gap=gap
+    )
 
 
 CONTROL = Suite(
@@ -78,7 +92,9 @@ CONTROL = Suite(
     [
         Solver(OURS, solve),
         Solver("IPOPT", control_peers.ipopt, in_jax=False),
-        Solver("IPOPT, adaptive", partial(control_peers.ipopt, mu_strategy="adaptive"), in_jax=False),
+        Solver(
+            "IPOPT, adaptive", partial(control_peers.ipopt, mu_strategy="adaptive"), in_jax=False
+        ),
         Solver("pounce", control_peers.pounce, in_jax=False),
     ],
     judge,

@@ -10,7 +10,18 @@ import jax.numpy as jnp
 import numpy as np
 
 import jaxcprox as jcp
-from benchmarks.harness import OURS, Answer, Case, Options, Outcome, Result, Solver, Suite, Trial, Verdict
+from benchmarks.harness import (
+    OURS,
+    Answer,
+    Case,
+    Options,
+    Outcome,
+    Result,
+    Solver,
+    Suite,
+    Trial,
+    Verdict,
+)
 from benchmarks.harness.timing import compile_ahead, timed
 from benchmarks.problems.control import runge_kutta
 from benchmarks.solvers import ours
@@ -50,7 +61,9 @@ def ipopt_loop(**options: Any) -> Any:
     def solve(states: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, float]:
         found, steps = [], 0
         for state in states:
-            found.append(solver(x0=0, p=np.append(state, weights), lbx=-UPPER, ubx=UPPER, lbg=0, ubg=0)["x"])
+            found.append(
+                solver(x0=0, p=np.append(state, weights), lbx=-UPPER, ubx=UPPER, lbg=0, ubg=0)["x"]
+            )
             steps += solver.stats()["iter_count"]
         return np.hstack(found).T, steps / len(states)
 
@@ -83,7 +96,12 @@ def build(size: int, warm: bool) -> Batch:
 
 def problems(options: Options) -> list[Case]:
     return [
-        Case(f"{kind} {dtype}", kind, partial(build, 4 if options.quick else 64, kind == "warm"), dtype)
+        Case(
+            f"{kind} {dtype}",
+            kind,
+            partial(build, 4 if options.quick else 64, kind == "warm"),
+            dtype,
+        )
         for kind in ("cold", "warm")
         for dtype in options.dtypes
     ]
@@ -92,7 +110,9 @@ def problems(options: Options) -> list[Case]:
 def _member(state: jax.Array, earlier: jcp.Solution | None, weights: jax.Array) -> jcp.Solution:
     cost, dynamics = (lambda z, k=k: parts(z, state, weights, JAX)[k] for k in range(2))
     start, bounds = jnp.zeros(UPPER.size), (-UPPER, UPPER)
-    return jcp.minimize(cost, start, equality=dynamics, bounds=bounds, warm_start=earlier, throw=False)
+    return jcp.minimize(
+        cost, start, equality=dynamics, bounds=bounds, warm_start=earlier, throw=False
+    )
 
 
 def solve(trial: Trial) -> Result:
@@ -122,8 +142,14 @@ def ipopt(trial: Trial, **options: Any) -> Result | None:
 
 def judge(batch: Batch, answer: Answer, dtype: str) -> Verdict:
     error = float(np.max(np.abs(answer.x - batch.x).max(1) / np.abs(batch.x).max(1)))
-    slope = None if answer.derivative is None else float(np.abs(answer.derivative / batch.gradient - 1).max())
-    return Verdict(accepted=max(error, slope or 0) <= ERROR[dtype], point_error=error, gradient_error=slope)
+    slope = (
+        None
+        if answer.derivative is None
+        else float(np.abs(answer.derivative / batch.gradient - 1).max())
+    )
+    return Verdict(
+        accepted=max(error, slope or 0) <= ERROR[dtype], point_error=error, gradient_error=slope
+    )
 
 
 PEERS = [

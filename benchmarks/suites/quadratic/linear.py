@@ -19,9 +19,14 @@ def load(path: Path) -> QP:
     with np.load(path) as file:
         parts = lambda name: tuple(file[f"{name}_{k}"] for k in ("data", "indices", "indptr"))
         G, A = (sparse.csr_array(parts(name), file[f"{name}_shape"]) for name in "GA")
-        lower, upper = np.append(np.full(G.shape[0], -np.inf), file["b"]), np.append(file["h"], file["b"])
+        lower, upper = (
+            np.append(np.full(G.shape[0], -np.inf), file["b"]),
+            np.append(file["h"], file["b"]),
+        )
         optimum = float(file["obj"]) if path.stem.startswith("netlib") else None
-        return QP((file["q"],), sparse.vstack([G, A]), lower, upper, (file["lb"], file["ub"]), optimum)
+        return QP(
+            (file["q"],), sparse.vstack([G, A]), lower, upper, (file["lb"], file["ub"]), optimum
+        )
 
 
 def problems(options: Options) -> list[Case]:
@@ -42,11 +47,15 @@ def state(problem: QP) -> ours.Statement:
 def judge(problem: QP, answer: Answer, dtype: str) -> Verdict:
     """No point of an infeasible problem is accepted. The report counts its statuses."""
     x = answer.x
-    violation = max(violation_of(problem.A @ x, problem.lower, problem.upper), violation_of(x, *problem.bounds))
+    violation = max(
+        violation_of(problem.A @ x, problem.lower, problem.upper), violation_of(x, *problem.bounds)
+    )
     if problem.optimum is None:
         return Verdict(violation=violation)
     gap = float(problem.args[0] @ x / problem.optimum - 1)
-    return Verdict(accepted=violation <= MAROS_VIOLATION and abs(gap) <= GAP, violation=violation, gap=gap)
+    return Verdict(
+        accepted=violation <= MAROS_VIOLATION and abs(gap) <= GAP, violation=violation, gap=gap
+    )
 
 
 LP = Suite(problems, ours.solvers(state, budget=0), judge)

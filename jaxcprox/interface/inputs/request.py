@@ -73,7 +73,9 @@ def read_request(
         )
     max_steps = (solver or Solver).default_max_steps if max_steps is None else max_steps
     limits = _read_tol(tol, variables), *_read_max_steps(max_steps, history)
-    return statement, Request(solver, warm_start, *limits, bool(progress), bool(throw), _read_smoothing(smoothing))
+    return statement, Request(
+        solver, warm_start, *limits, bool(progress), bool(throw), _read_smoothing(smoothing)
+    )
 
 
 def _read_smoothing(smoothing: ArrayLike | None) -> ArrayLike | None:

@@ -11,7 +11,6 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import numpy as np
 from scipy import sparse
 
 from ...linalg.sparse.matrix import SparseMatrix

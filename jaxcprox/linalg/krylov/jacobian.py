@@ -106,7 +106,9 @@ class MatrixFreeJacobian(Jacobian):
     products: Products
 
     @classmethod
-    def of(cls, rows: Callable[[Vector], Rows], x: Vector, products: Products) -> "MatrixFreeJacobian":
+    def of(
+        cls, rows: Callable[[Vector], Rows], x: Vector, products: Products
+    ) -> "MatrixFreeJacobian":
         forward = jax.linearize(rows, x)[1]
         return cls(x, forward, jax.linear_transpose(forward, x), products)
 

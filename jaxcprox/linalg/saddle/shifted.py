@@ -4,7 +4,6 @@ Every method works on the matrix after a symmetric `scale`, whose zeros leave un
 """
 
 import abc
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -28,16 +27,6 @@ from .system import PrimalDual, joined
 
 _MAX_MINRES = 2000
 """The limit on one solve, an empirical choice."""
-TUNE = {}
-
-
-def T(name, default):
-    import zlib
-    if "p" not in TUNE or name in ("DEBUG", "MU", "BP", "NR", "AD"):
-        return float(os.environ[name]) if name in os.environ else default
-    v = TUNE["p"][zlib.crc32(name.encode()) % 4093]
-    return jnp.where(jnp.isnan(v), default, v)
-
 
 
 class KKTMatrix(eqx.Module):
@@ -84,8 +73,7 @@ class SparseKKT(KKTMatrix):
         entries = jnp.concatenate([self.hessian, self.jacobian, diagonal])
         entries = jnp.where((left > 0) & (right > 0), left * entries * right, 0)
         signs = jnp.where(jnp.arange(scale.size) < n, 1, -1).astype(scale.dtype)
-        small = jnp.where(signs > 0, T("DP", 1), T("DC", 1)).astype(scale.dtype) * tolerances.inner(scale)
-        shift = signs * jnp.where(scale > 0, small, 1)
+        shift = jnp.where(scale > 0, tolerances.inner(scale) * signs, signs)
         factors = pattern.ldl.factorise(entries + jnp.pad(shift, (entries.size - shift.size, 0)))
         return (entries, factors), total(jnp.sign(factors.pivots) - signs) == 0
 

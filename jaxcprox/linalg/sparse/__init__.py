@@ -1,6 +1,9 @@
-"""Sparse data matrices.
+"""Sparse data matrices, and sparse KKT matrices.
 
 `matrix.py` implements the `Operator` interface as the public `SparseMatrix`. `layout.py` stores
 the entries, `product.py` makes the product a JAX primitive, and `columns.py` multiplies by a
 subset of the columns.
+
+`pattern.py` prepares a KKT matrix: `colouring.py` finds its entries, which `jacobian.py` holds, and
+`ldl.py` factorises it, with the tables of `symbolic.py`, `schedule.py` and `fronts.py`.
 """

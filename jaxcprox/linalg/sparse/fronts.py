@@ -54,7 +54,11 @@ def fronts_of(pattern: Filled, heavy: np.ndarray) -> list[Fronts]:
     highest = np.full(size + 1, -1)
     for column, parent in zip(columns.tolist(), pattern.parents[columns].tolist(), strict=True):
         if stage[column] > highest[parent]:
-            highest[parent], stage[parent], path[parent] = stage[column], stage[column], path[column]
+            highest[parent], stage[parent], path[parent] = (
+                stage[column],
+                stage[column],
+                path[column],
+            )
         elif stage[column] == highest[parent]:
             stage[parent], path[parent] = stage[column] + 1, parent
     stages, ends = [], pattern.counts.cumsum()

@@ -27,4 +27,8 @@ class KKTPattern:
         rows = np.concatenate([colours[1].rows, n + colours[0].rows, np.arange(n + m)])
         columns = np.concatenate([colours[1].columns, colours[0].columns, np.arange(n + m)])
         ldl = LDL.of(rows, columns, n + m)
-        return None if ldl is None else cls(*colours, rows.astype(np.int32), columns.astype(np.int32), ldl)
+        return (
+            None
+            if ldl is None
+            else cls(*colours, rows.astype(np.int32), columns.astype(np.int32), ldl)
+        )

@@ -49,7 +49,9 @@ class Filled(NamedTuple):
         size = self.parents.size
         listed, keys = np.append(self.columns * size + self.rows, size**2), columns * size + rows
         below = np.searchsorted(listed, keys)
-        return np.where(rows == columns, rows, np.where(listed[below] == keys, size + below, missing))
+        return np.where(
+            rows == columns, rows, np.where(listed[below] == keys, size + below, missing)
+        )
 
     def pairs(self, chosen: np.ndarray) -> tuple[Index, Index]:
         """Each pair of listed entries (i, k) and (j, k) with i ≥ j, in the chosen columns k."""
@@ -62,7 +64,9 @@ class Filled(NamedTuple):
 def filled(rows: Index, columns: Index, size: int, most_entries: float) -> Filled | None:
     """The pattern of L for these entries with rows ≥ columns, or None if it has too many."""
     below = rows > columns
-    matrix = sparse.csc_array((np.ones(below.sum(), bool), (rows[below], columns[below])), (size,) * 2)
+    matrix = sparse.csc_array(
+        (np.ones(below.sum(), bool), (rows[below], columns[below])), (size,) * 2
+    )
     starts, indices = matrix.indptr.tolist(), matrix.indices.tolist()
     inherited: dict[int, set[int]] = {}
     listed, counts, parents = [], [], []

@@ -102,7 +102,9 @@ class Dependence:
         keys = _distinct(np.concatenate(found))
         if keys.size > most_entries:
             raise TooDense
-        return sparse.csr_array((np.ones(keys.size, bool), np.divmod(keys, self.n)), (height, self.n))
+        return sparse.csr_array(
+            (np.ones(keys.size, bool), np.divmod(keys, self.n)), (height, self.n)
+        )
 
 
 def _distinct(keys: np.ndarray) -> np.ndarray:

@@ -118,7 +118,9 @@ def _convolution(
     image = domain.sum(nodes[0].transpose(image_axes), (1,))[:, None]
     # float32 holds each place exactly, since there are at most MOST_ENTRIES.
     places = np.arange(1, image.size + 1, dtype=np.float32).reshape(image.shape)
-    steps = {name: p[name] for name in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")}
+    steps = {
+        name: p[name] for name in ("window_strides", "padding", "lhs_dilation", "rhs_dilation")
+    }
     taps = np.eye(math.prod(window), dtype=np.float32).reshape(-1, 1, *window)
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
         patches = lax.conv_general_dilated(places, taps, **steps, precision="highest")

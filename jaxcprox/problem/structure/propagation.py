@@ -174,7 +174,9 @@ class Propagation:
         name, parameters = equation.primitive.name, equation.params
         if name in CALLS:
             return self.through(parameters[CALLS[name]], operands)
-        if any(math.prod(shape_of(v)) > MOST_ENTRIES for v in (*equation.invars, *equation.outvars)):
+        if any(
+            math.prod(shape_of(v)) > MOST_ENTRIES for v in (*equation.invars, *equation.outvars)
+        ):
             operands = [self._sum(facts) for facts in operands]
         elif name in REARRANGEMENTS:
             return REARRANGEMENTS[name](parameters, *map(whole, operands, equation.invars))

@@ -60,7 +60,9 @@ class Barrier(NamedTuple):
     @property
     def linear_cost(self) -> PrimalDual:
         """The gradient of l1·|x| where the bounds fix the sign of x."""
-        return self.l1 * jnp.where(self.lower >= 0, 1, jnp.where(self.upper <= 0, -1, 0)).astype(self.l1.dtype)
+        return self.l1 * jnp.where(self.lower >= 0, 1, jnp.where(self.upper <= 0, -1, 0)).astype(
+            self.l1.dtype
+        )
 
     def without_objective(self, wanted: Flag) -> "Barrier":
         if not self.has_kinks:
@@ -122,11 +124,16 @@ class Barrier(NamedTuple):
         first, second = at.z[2] / at.d[2], at.z[3] / at.d[3]
         return first / (first + second), second / (first + second)
 
-    def direction(self, at: Unknowns, targets: Sides | Scalar, dv: PrimalDual, dy: Rows) -> Unknowns:
+    def direction(
+        self, at: Unknowns, targets: Sides | Scalar, dv: PrimalDual, dy: Rows
+    ) -> Unknowns:
         """The whole Newton direction, from its parts in v and y."""
         pull, w, sides = targets / at.d, at.z / at.d, [dv, -dv]
         if self.has_kinks:
-            (below, above), dt = self._kink_shares(at), (pull[2] + pull[3] - self.l1) / (w[2] + w[3])
+            (below, above), dt = (
+                self._kink_shares(at),
+                (pull[2] + pull[3] - self.l1) / (w[2] + w[3]),
+            )
             sides += [dt - 2 * above * dv, dt + 2 * below * dv]
         dd = self.masked(jnp.stack(sides))
         return Unknowns(dv, dy, dd, self.masked(pull - at.z - w * dd))
@@ -151,7 +158,9 @@ class Barrier(NamedTuple):
 
 
 def limits_of(problem: Problem) -> Float[Array, "2 n+m"]:
-    return jnp.stack([joined(problem.lower, problem.row_lower), joined(problem.upper, problem.row_upper)])
+    return jnp.stack(
+        [joined(problem.lower, problem.row_lower), joined(problem.upper, problem.row_upper)]
+    )
 
 
 def x_of(problem: Problem, barrier: Barrier, v: PrimalDual) -> Vector:

@@ -8,19 +8,30 @@ import jax.numpy as jnp
 from ...linalg import tolerances
 from ...linalg.jacobian import Jacobian
 from ...linalg.saddle import PrimalDual, joined
-from ...linalg.vectors import Flag, Rows, Scalar, Vector, largest, largest_of, ratio, smallest, total
+from ...linalg.vectors import (
+    Flag,
+    Rows,
+    Scalar,
+    Vector,
+    largest,
+    largest_of,
+    ratio,
+    smallest,
+    total,
+)
 from ...problem.standard_form import Problem
 from .barrier import Barrier, x_of
 from .state import Phase, State
 
-from ...linalg.saddle.shifted import T
-
 _DAMPING = 1e-5
 """The paper's κ_d, for a variable with one limit."""
+_RESTORATION_OBJECTIVE, _RESTORATION_PROXIMITY = 1e3, 10.0
+"""In restoration, the weights of f and of the squared distance from its start, as multiples of μ.
+They are empirical choices. Without f, it often ends in a local minimum of the violation."""
 
 
 class Local(NamedTuple):
-    """In restoration, the objective is ½‖(c − s) / row units‖² and y is its gradient in c."""
+    """In restoration, f has a small weight beside ½‖(c − s) / row units‖², whose gradient is y."""
 
     x: Vector
     y: Rows
@@ -73,7 +84,9 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     c, jacobian = problem.constraints(x), problem.jacobian(x)
     residual = c - at.v[n:]
     y = jnp.where(restoring, residual / units.rows / units.rows, at.y)
-    objective_weight = jnp.where(restoring, T('WR', 1e3) * state.schedule.mu / units.objective, 1)
+    objective_weight = jnp.where(
+        restoring, _RESTORATION_OBJECTIVE * state.schedule.mu / units.objective, 1
+    )
     cost = objective_weight * gradient
     lagrangian_gradient = joined(cost + jacobian.rmv(y), -y)
 
@@ -90,20 +103,28 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     weakest = smallest(jnp.where((own > 0) & ~barrier.fixed[:n], own, jnp.inf), jnp.inf)
     violation = total(jnp.abs(residual) / units.rows)
     fallback = jnp.where(restoring, total(residual * y), units.objective)
-    scale = jnp.maximum(largest(effects * room), jnp.where((weakest < jnp.inf) & ~restoring, weakest, fallback))
+    scale = jnp.maximum(
+        largest(effects * room), jnp.where((weakest < jnp.inf) & ~restoring, weakest, fallback)
+    )
 
     anchor = state.saved.v
     reach = jnp.maximum(jnp.abs(anchor[:n]), units.variables)
-    stiffness = jnp.pad(jnp.where(restoring, T("RS", 10) / reach / reach, 0), (0, m))
+    stiffness = jnp.pad(jnp.where(restoring, _RESTORATION_PROXIMITY / reach / reach, 0), (0, m))
     one_sided = barrier.present[0].astype(x.dtype) - barrier.present[1].astype(x.dtype)
-    pull = jnp.where(state.least_mu > 0, 0, T('KD', _DAMPING) * one_sided / joined(units.variables, units.rows)) + jnp.where(restoring, stiffness * (at.v - anchor), 0)
+    pull = jnp.where(
+        state.least_mu > 0, 0, _DAMPING * one_sided / joined(units.variables, units.rows)
+    ) + jnp.where(restoring, stiffness * (at.v - anchor), 0)
     dual = lagrangian_gradient + barrier.force(at.z) + state.schedule.mu * pull
     dual = jnp.where(barrier.fixed, 0, jnp.abs(dual)) * size
     products = barrier.masked(at.d * at.z)
     primal_error, dual_error, gap = largest_of(
-        jnp.pad(ratio(residual, size[n:]), (n, 0)), ratio(dual, effects + scale), jnp.max(products, axis=0)
+        jnp.pad(ratio(residual, size[n:]), (n, 0)),
+        ratio(dual, effects + scale),
+        jnp.max(products, axis=0),
     )
-    progress_error = total(T('PD', 1) * dual + jnp.sum(products, axis=0)) / units.objective + jnp.where(restoring, 0, T('PV', 1) * violation)
+    progress_error = total(dual + jnp.sum(products, axis=0)) / units.objective + jnp.where(
+        restoring, 0, violation
+    )
     return Local(
         x=x,
         y=y,

@@ -3,8 +3,7 @@
 import jax.numpy as jnp
 
 from ...linalg import tolerances
-from ...linalg.saddle.shifted import T
-from ...linalg.vectors import Count, Flag, Rows, Scalar, largest, ratio
+from ...linalg.vectors import Count, Flag, Rows, largest, ratio
 from ...problem.standard_form import Problem
 from ...steps.barrier import longest_step
 from ...transforms.trees import select
@@ -23,6 +22,9 @@ _DUAL_SPREAD = 1e10
 # The constants below are empirical choices.
 _SHORT = 1e-2
 """A step length below this counts towards `BLOCKED`."""
+_FEW_TRIALS = 5
+_RUNAWAY = 100.0
+"""A shift of the Hessian, relative to the objective's terms, that only multipliers can cause."""
 _PREDICTOR_ACCURACY = 1e-3
 _CORRECTOR_SHARE = 0.9
 """The corrector is tried only if it allows this share of the predictor's step."""
@@ -48,13 +50,18 @@ def _advanced(
     v, d = barrier.consistent(at.v + length * direction.v + found.reset, d)
     z = jnp.clip(at.z + dual * direction.z, mu / d / _DUAL_SPREAD, mu / d * _DUAL_SPREAD)
     linear = problem.objective_structure.affine and not problem.curved
-    y = here.y + (dual if linear else jnp.where((T("YD", 0) > 0) & ((T("YD", 0) < 2) | (length > .1)), dual, length)) * direction.y
-    y = jnp.where(barrier.fixed[n:] | (T("YI", 1) == 0), y, barrier.force(z)[n:])
+    y = here.y + (dual if linear else length) * direction.y
+    y = jnp.where(barrier.fixed[n:], y, barrier.force(z)[n:])
     return select(found.accepted, Unknowns(v, y, d, barrier.masked(z, 1)), at)
 
 
 def _plan(
-    barrier: Barrier, state: State, here: Local, newton: Newton, predictor: Unknowns, settings: Settings
+    barrier: Barrier,
+    state: State,
+    here: Local,
+    newton: Newton,
+    predictor: Unknowns,
+    settings: Settings,
 ) -> tuple[Plan, Flag]:
     """The directions for the line search, and whether μ is adaptive."""
     at, like = state.current, here.x
@@ -63,17 +70,36 @@ def _plan(
     def solve(targets: Sides, residual: Rows, wanted: Flag) -> tuple[Unknowns, Count]:
         gradient = here.lagrangian_gradient + barrier.gradient(at, targets) + mu * here.pull
         limit = jnp.where(wanted, settings.max_refinements, 0)
-        dv, dy, count = newton.solve(gradient, residual, T("A2", 1) * tolerances.significant(like), limit)
+        dv, dy, count = newton.solve(gradient, residual, tolerances.significant(like), limit)
         return barrier.direction(at, targets, dv, dy), count
 
     kept = jnp.minimum(ratio(mu, here.scale), 1 - settings.fraction_to_boundary)
-    fraction = 1 - jnp.maximum(kept, T("TF", 1) * tolerances.half_digits(like))
-    least = jnp.where(adaptive, T("LC", _CORRECTOR_SHARE) * longest_step(at.d, predictor.d, 1.0), jnp.inf)
+    fraction = 1 - jnp.maximum(kept, tolerances.half_digits(like))
+    least = jnp.where(adaptive, _CORRECTOR_SHARE * longest_step(at.d, predictor.d, 1.0), jnp.inf)
     return Plan(solve, mu, mu - predictor.d * predictor.z, least, fraction), adaptive
 
 
+def _short_steps(state: State, here: Local, newton: Newton, found: Found) -> Count:
+    """A limit that cuts a step short counts once. Signs that the rows' model is poor block at once.
+
+    One is a short step after backtracking. The other is a huge shift at a violated point, since a
+    shift inflates the next multipliers, which inflate the next shift.
+    """
+    short, unit = found.length < _SHORT, state.units.objective
+    cost = jnp.maximum(unit, largest(here.gradient * here.size[: here.x.size]))
+    runaway = (newton.shift * unit > _RUNAWAY * cost) & (here.primal_error > _SHORT)
+    poor = ((short & (found.trials > _FEW_TRIALS)) | runaway) & ~state.is_in(Phase.RESTORATION)
+    return jnp.where(poor | ~found.accepted, BLOCKED, jnp.where(short, state.short_steps + 1, 0))
+
+
 def newton_step(
-    problem: Problem, barrier: Barrier, state: State, here: Local, face: Face, settings: Settings, live: Flag
+    problem: Problem,
+    barrier: Barrier,
+    state: State,
+    here: Local,
+    face: Face,
+    settings: Settings,
+    live: Flag,
 ) -> tuple[State, Work]:
     at, like, n = state.current, here.x, here.x.size
     projecting, estimating = state.is_in(Phase.PROJECT), state.is_in(Phase.ESTIMATE)
@@ -81,7 +107,9 @@ def newton_step(
     starting = projecting | estimating
     searching = ~starting & ~polishing
 
-    hessian = problem.hessian(here.x, here.y, jnp.where(starting, 0, here.objective_weight), state.curvature)
+    hessian = problem.hessian(
+        here.x, here.y, jnp.where(starting, 0, here.objective_weight), state.curvature
+    )
     matrix = problem.kkt_matrix(here.jacobian, hessian, here.size[:n])
     equations = select(polishing, face.equations, _equations(barrier, state, here, starting))
     newton = factorised(matrix, here, equations, state.regularisation, state.units, live)
@@ -91,17 +119,21 @@ def newton_step(
     gradient = here.lagrangian_gradient + jnp.where(estimating, 0, barrier.gradient(at, zero))
     first = jnp.where(projecting, 0, gradient), jnp.where(estimating | restoring, 0, here.residual)
     first = select(polishing, (face.gradient, face.residual), first)
-    accuracy = jnp.where(polishing, T("PA", 1) * tolerances.half_digits(like), zero + T("A1", _PREDICTOR_ACCURACY))
-    dv, dy, iterations = newton.solve(*first, accuracy, jnp.where(live, settings.max_refinements, 0))
+    accuracy = jnp.where(polishing, tolerances.half_digits(like), _PREDICTOR_ACCURACY)
+    dv, dy, iterations = newton.solve(
+        *first, accuracy, jnp.where(live, settings.max_refinements, 0)
+    )
     predictor = barrier.direction(at, zero, dv, dy)
 
     plan, adaptive = _plan(barrier, state, here, newton, predictor, settings)
     state = state._replace(filter=select(adaptive, Filter.empty(like), state.filter))
-    found = line_search(problem, barrier, state, here, plan, settings.max_corrections, live & searching)
+    found = line_search(
+        problem, barrier, state, here, plan, settings.max_corrections, live & searching
+    )
     following = _advanced(problem, barrier, at, here, plan, found)
     mu = jnp.where(searching, plan.mu, state.schedule.mu)
 
-    first_estimate = estimated(barrier, at, here, dy, equations.weight * dv, mu)
+    first_estimate = estimated(barrier, at, dy, equations.weight * dv, mu)
     following, mu = select(estimating, first_estimate, (following, mu))
     if is_quadratic_program(problem):
         following = select(projecting, projected(barrier, at, here, dv), following)
@@ -112,26 +144,24 @@ def newton_step(
         steps=state.polish.steps + polishing.astype(int),
         error=face.error,
         length=polish_length,
-        saddle=newton.shift * state.units.objective > T("SD", _CLEARLY_NEGATIVE) * here.scale,
+        saddle=newton.shift * state.units.objective > _CLEARLY_NEGATIVE * here.scale,
     )
-    short = jnp.where(found.length < T("SH", _SHORT), state.short_steps + jnp.where((found.trials > 5) & ~restoring, T('BK', 8), 1).astype(int), 0)
-    runaway = newton.shift * state.units.objective > T('YR', 100) * jnp.maximum(state.units.objective, largest(here.gradient * here.size[:n]))
-    short = jnp.where(runaway & ~restoring & (here.primal_error > 1e-2), BLOCKED, short)
-    if T("DEBUG", 0):
-        import jax
-        jax.debug.print("  step mu {:.1e} ad {} a {:.2e} shift {:.0e} fact {} gcr {} {} trials {} ok {} pol {:.0e}", mu, adaptive, found.length, newton.shift, newton.factorisations, iterations, found.iterations, found.trials, found.accepted, polish_length, ordered=True)
+    # A shift that served at the first try may be far too large, so the next begins lower.
+    shift = jnp.where(newton.factorisations == 2, 0.3 * newton.shift, newton.shift)
     state = state._replace(
         phase=state.phase + starting.astype(int),
         current=select(polishing, polished, following),
         curvature=jnp.where(starting, state.curvature, matrix.hessian_diagonal()),
         schedule=state.schedule._replace(mu=mu),
         filter=found.filter,
-        regularisation=jnp.where(newton.shift > 0, newton.shift * jnp.where(newton.factorisations == 2, T('SQ', 0.3), 1), state.regularisation),
-        short_steps=jnp.where(searching, jnp.where(found.accepted, short, BLOCKED), 0),
+        regularisation=jnp.where(shift > 0, shift, state.regularisation),
+        short_steps=jnp.where(searching, _short_steps(state, here, newton, found), 0),
         polish=polish,
         steps=state.steps + (~starting).astype(int),
     )
     products = 0 if problem.pattern is None else problem.pattern.hessian.products
     with_rows, iterations = int(problem.num_rows > 0), iterations + found.iterations
-    work = counted(found.trials, found.trials * with_rows, products, newton.factorisations, iterations)
+    work = counted(
+        found.trials, found.trials * with_rows, products, newton.factorisations, iterations
+    )
     return state, work

@@ -11,8 +11,7 @@ import jax.numpy as jnp
 
 from ...linalg import tolerances
 from ...linalg.saddle import PrimalDual
-from ...linalg.saddle.shifted import T
-from ...linalg.vectors import Count, Flag, Rows, Scalar, dot, largest, total
+from ...linalg.vectors import Count, Flag, Rows, Scalar, total
 from ...problem.standard_form import Problem
 from ...steps.barrier import longest_step
 from ...transforms.batching import cond_any
@@ -29,6 +28,8 @@ _VIOLATION_POWER, _SLOPE_POWER = 1.1, 2.3
 _VIOLATION_RANGE = 1e4
 _CORRECTION_RATE = 0.99
 _LEAST_STEP_SHARE = 0.05
+# These are empirical choices.
+_RESET_SHARE = 0.9
 _MAX_TRIALS = 40
 
 
@@ -87,15 +88,32 @@ class _Search(NamedTuple):
 
 
 def line_search(
-    problem: Problem, barrier: Barrier, state: State, here: Local, plan: Plan, max_corrections: Count, live: Flag
+    problem: Problem,
+    barrier: Barrier,
+    state: State,
+    here: Local,
+    plan: Plan,
+    max_corrections: Count,
+    live: Flag,
 ) -> Found:
-    at, units, n, restoring = state.current, state.units, here.x.size, state.is_in(Phase.RESTORATION)
-    mu, theta, rounding = plan.mu, jnp.where(restoring, 0, here.violation), tolerances.roundoff(here.x)
+    at, units, n, restoring = (
+        state.current,
+        state.units,
+        here.x.size,
+        state.is_in(Phase.RESTORATION),
+    )
+    mu, theta, rounding = (
+        plan.mu,
+        jnp.where(restoring, 0, here.violation),
+        tolerances.roundoff(here.x),
+    )
     row_noise = rounding * (here.jacobian.abs_mv(jnp.abs(here.x)[None])[0] + jnp.abs(at.v[n:]))
     theta_noise = total(row_noise / units.rows)
     noise = rounding * (jnp.abs(here.value) + total(jnp.abs(here.gradient * here.x)))
     noise = here.objective_weight * noise + total(jnp.abs(here.y) * row_noise)
-    gradient = jnp.where(restoring, here.lagrangian_gradient, jnp.pad(here.gradient, (0, at.y.size)))
+    gradient = jnp.where(
+        restoring, here.lagrangian_gradient, jnp.pad(here.gradient, (0, at.y.size))
+    )
     newton_residual = jnp.where(restoring, 0, here.residual)
 
     def slope_of(direction: Unknowns) -> Scalar:
@@ -109,15 +127,25 @@ def line_search(
         residual = problem.constraints(x) - (at.v + move)[n:]
         # A slack goes to its row's value, unless that is much nearer to a limit.
         reset = jnp.pad(residual, (n, 0))
-        inside = jnp.all(barrier.masked(barrier.moved(reset) / d) > -T("SR", 0.9), axis=0)
+        inside = jnp.all(barrier.masked(barrier.moved(reset) / d) > -_RESET_SHARE, axis=0)
         reset = jnp.where(inside & ~barrier.fixed & ~restoring, reset, 0)
         move, residual = move + reset, residual - reset[n:]
-        squares = total((residual - here.residual) / units.rows * ((residual + here.residual) / units.rows))
+        squares = total(
+            (residual - here.residual) / units.rows * ((residual + here.residual) / units.rows)
+        )
         smooth = smooth_objective(problem, barrier, x) - here.value
         ratios = (length * direction.d + barrier.moved(reset)) / at.d
-        logarithms = sum(jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True))
-        others = mu * (here.pull + here.stiffness * move / 2) * move + length * barrier.cost_change(direction)
-        change = jnp.where(restoring, squares / 2, 0) + here.objective_weight * smooth + total(others - mu * logarithms)
+        logarithms = sum(
+            jnp.log1p(a + b + a * b) for a, b in zip(ratios[::2], ratios[1::2], strict=True)
+        )
+        others = mu * (here.pull + here.stiffness * move / 2) * move + length * barrier.cost_change(
+            direction
+        )
+        change = (
+            jnp.where(restoring, squares / 2, 0)
+            + here.objective_weight * smooth
+            + total(others - mu * logarithms)
+        )
         return residual, change, reset
 
     def attempt(last: _Search) -> _Search:
@@ -145,10 +173,11 @@ def line_search(
         accepted = jnp.where(switched, armijo, sufficient) & jnp.isfinite(change + violation)
         accepted &= state.filter.accepts(violation - theta_noise, change - noise)
         accepted &= violation <= _VIOLATION_RANGE * units.violation
-        accepted &= change <= T("OM", 1e30) * (jnp.abs(here.value) + here.scale)
         accepted &= ~stage(_Stage.CORRECTOR) | (length >= plan.least_corrector_step)
 
-        correct = jnp.where(correcting, violation <= _CORRECTION_RATE * last.violation, violation >= theta)
+        correct = jnp.where(
+            correcting, violation <= _CORRECTION_RATE * last.violation, violation >= theta
+        )
         correct &= (stage(_Stage.NEWTON) | correcting) & (last.corrections < max_corrections)
         correct &= ~restoring & jnp.isfinite(violation) & problem.curved
         following = jnp.where(correct, int(_Stage.SECOND_ORDER), int(_Stage.BACKTRACK))
@@ -181,9 +210,27 @@ def line_search(
     zero, none, no = jnp.zeros_like(mu), jnp.zeros((), int), jnp.array(False)
     blank = Unknowns(*map(jnp.zeros_like, at))
     first = jnp.where(plan.least_corrector_step <= 1, int(_Stage.CORRECTOR), int(_Stage.NEWTON))
-    start = _Search(none + first, blank, zero, blank.v, blank, zero, zero, newton_residual, zero, zero, no, no, none, none, none)
+    start = _Search(
+        none + first,
+        blank,
+        zero,
+        blank.v,
+        blank,
+        zero,
+        zero,
+        newton_residual,
+        zero,
+        zero,
+        no,
+        no,
+        none,
+        none,
+        none,
+    )
     end = inner_loop(running, attempt, start)
     pair = (1 - _VIOLATION_MARGIN) * theta, -_OBJECTIVE_MARGIN * theta * units.objective
     widened = state.filter.with_pair(*pair, ~end.by_objective & (theta > theta_noise))
     moved = select(end.accepted, widened.seen_from(end.change), state.filter)
-    return Found(end.direction, end.length, end.reset, end.accepted, moved, end.trials, end.iterations)
+    return Found(
+        end.direction, end.length, end.reset, end.accepted, moved, end.trials, end.iterations
+    )

@@ -7,7 +7,7 @@ from jaxtyping import Array, ArrayLike, Bool
 
 from ...linalg import tolerances
 from ...linalg.saddle import PrimalDual, joined
-from ...linalg.saddle.shifted import KKTMatrix, T
+from ...linalg.saddle.shifted import KKTMatrix
 from ...linalg.vectors import Count, Flag, Rows, Scalar
 from ...transforms.control import inner_loop
 from ...transforms.trees import zeros_for
@@ -61,7 +61,12 @@ def _softness(equations: Equations) -> Rows:
 
 
 def factorised(
-    matrix: KKTMatrix, here: Local, equations: Equations, last_shift: Scalar, units: Units, live: Flag
+    matrix: KKTMatrix,
+    here: Local,
+    equations: Equations,
+    last_shift: Scalar,
+    units: Units,
+    live: Flag,
 ) -> Newton:
     """Shift the Hessian until the matrix has the inertia of a minimiser."""
     n = here.x.size
@@ -69,9 +74,10 @@ def factorised(
     metric, dual = here.scale / size / size, equations.elastic + _softness(equations)
     typical, unit = matrix.hessian_diagonal(), units.objective
     # An entry without a cost may have no terms but multipliers that are rounding error.
-    borrowed = jnp.where((typical == 0) & (here.gradient == 0), T("FG", 1e-3), T("FH", 1e-12) + 0 * unit)
-    typical += T("FL", 1) * here.terms[:n] / size + borrowed * metric
-    dual += T("LG", 1) * tolerances.epsilon(size) * units.rows**2 / unit
+    borrowed = jnp.where((typical == 0) & (here.gradient == 0), 1e-3, tolerances.fine(size))
+    typical += here.terms[:n] / size + borrowed.astype(size.dtype) * metric
+    # Where a row's gradient vanishes, nothing else would bound the step in its multiplier.
+    dual += tolerances.epsilon(size) * units.rows**2 / unit
 
     def attempt(shift: Scalar) -> tuple[tuple[PrimalDual, Any], Flag]:
         primal = equations.weight[:n] + shift * unit / size / size
@@ -79,7 +85,7 @@ def factorised(
         gram = here.jacobian.row_norms(x_scale) ** 2
         row_scale = jnp.where(equations.rows & (gram + dual > 0), 1 / jnp.sqrt(gram + dual), 0)
         # Dependent rows, and minimisers that are not unique, would make the matrix singular.
-        least = T("LE", 0.03) * tolerances.fine(size)
+        least = tolerances.fine(size) / 30
         diagonal = joined(primal + least * typical, -dual - least * gram)
         scale = joined(x_scale, row_scale)
         factors, minimiser = matrix.factorise(diagonal, scale)
@@ -87,7 +93,11 @@ def factorised(
 
     def retry(last: tuple[Any, Flag, Scalar, Count]) -> tuple[Any, Flag, Scalar, Count]:
         _, _, shift, count = last
-        first = jnp.where(last_shift > 0, jnp.clip(_DECREASE * last_shift, _LEAST_SHIFT, T('SX', 1) * here.scale / unit), T('FS', _FIRST_SHIFT))
+        first = jnp.where(
+            last_shift > 0,
+            jnp.clip(_DECREASE * last_shift, _LEAST_SHIFT, here.scale / unit),
+            _FIRST_SHIFT,
+        )
         later = shift * jnp.where(last_shift > 0, _INCREASE, _FIRST_INCREASE).astype(shift.dtype)
         shift = jnp.where(count == 0, 0, jnp.where(count == 1, first, later))
         return *attempt(shift), shift, count + 1

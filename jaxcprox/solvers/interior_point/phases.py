@@ -1,8 +1,8 @@
 """When the method changes its phase, and when it hands a point to the loop.
 
-    START → PROJECT → ESTIMATE → BARRIER ⇄ POLISH
-                         ↑          ↓
-                         └──── RESTORATION
+START → PROJECT → ESTIMATE → BARRIER ⇄ POLISH
+                     ↑          ↓
+                     └──── RESTORATION
 """
 
 from typing import NamedTuple
@@ -11,8 +11,7 @@ import jax.numpy as jnp
 
 from ...linalg import tolerances
 from ...linalg.saddle import PrimalDual
-from ...linalg.saddle.shifted import T
-from ...linalg.vectors import Flag, Scalar, dot, largest, random_direction
+from ...linalg.vectors import Flag, Scalar, dot, largest, random_direction, some
 from ...transforms.trees import select
 from .barrier import Barrier, Unknowns
 from .barrier_parameter import scheduled
@@ -20,11 +19,14 @@ from .evaluation import Local
 from .polish import Face, snapped
 from .state import BLOCKED, Phase, Restoration, Schedule, Settings, State
 
-# These constants are empirical choices.
+# The numbers in this module are empirical choices.
 _PATIENCE = 8
-"""Steps near a solution without a new least error, after which only rounding error is left."""
+"""Steps near a solution without a new least error, after which only rounding error is left. A least
+violation is often degenerate, so restoration waits four times as long."""
 _FREE_POLISH_STEPS = {False: 3, True: 6}
 """Steps of the polish that need not reduce its error: from a barrier iterate, or a warm start."""
+_CONTRACTION = 0.7
+"""After those, each must reduce it to this share."""
 _MAX_ATTEMPTS = 3
 """After this many attempts to polish, each further one is shown to the loop, which may stop."""
 _MAX_ESCAPES = 2
@@ -44,41 +46,52 @@ class Decision(NamedTuple):
 
 def _polishing(barrier: Barrier, state: State, here: Local) -> State:
     stuck = here.error > state.polish.threshold
-    restart_mu = jnp.where(stuck, T("RB", 1e-2) * here.scale * here.error, 0)
-    polish = state.polish._replace(steps=0 * state.steps, proposals=0 * state.steps, restart_mu=restart_mu)
+    restart_mu = jnp.where(stuck, 1e-2 * here.scale * here.error, 0)
+    polish = state.polish._replace(
+        steps=0 * state.steps, proposals=0 * state.steps, restart_mu=restart_mu
+    )
     current = snapped(barrier, state.current, polish.active)
-    return state.entering(Phase.POLISH)._replace(current=current, saved=state.current, polish=polish)
+    return state.entering(Phase.POLISH)._replace(
+        current=current, saved=state.current, polish=polish
+    )
 
 
-def _polish_verdict(state: State, here: Local, face: Face, refused: Flag) -> tuple[Flag, Flag]:
+def _polish_verdict(
+    state: State, here: Local, face: Face, limited: Flag, refused: Flag
+) -> tuple[Flag, Flag]:
     """Whether the point is ready for the loop, and whether this attempt has failed."""
     polish, coarse = state.polish, tolerances.coarse(here.x)
-    contracting = face.error < T('CR', 0.7) * polish.error
+    contracting = face.error < _CONTRACTION * polish.error
     solved = (face.error <= 1) & (polish.length <= coarse)
-    stagnant = (face.error <= T("ST", 0.1) / coarse) & ~contracting & (polish.steps > 1)
+    stagnant = (face.error <= 0.1 / coarse) & ~contracting & (polish.steps > 1)
     ready = (polish.steps > 0) & (solved | stagnant) & here.finite
-    trial = jnp.where(state.warm, T("PW", _FREE_POLISH_STEPS[True]), T("PC", _FREE_POLISH_STEPS[False]))
+    trial = jnp.where(state.warm, _FREE_POLISH_STEPS[True], _FREE_POLISH_STEPS[False])
     # The loop measures rounding error with care only at the second point that it sees.
     due = jnp.where(refused, polish.proposals >= 2, (polish.steps >= trial) & ~ready)
-    failed = ~here.finite | (due & ~contracting)
+    # With no limits there is no other face to find, so a solved one is kept.
+    failed = ~here.finite | (due & ~contracting & (limited | ~solved))
     return ready & ~refused, failed
 
 
 def _resumed(barrier: Barrier, state: State, here: Local) -> State:
     """Back at the barrier iterate, to come nearer before the next attempt."""
     polish, like = state.polish, state.curvature
-    deeper = polish._replace(threshold=polish.threshold * T("DE", 5) * tolerances.coarse(like), attempts=polish.attempts + 1)
+    deeper = polish._replace(
+        threshold=polish.threshold * 5 * tolerances.coarse(like), attempts=polish.attempts + 1
+    )
     resumed = state.entering(Phase.BARRIER)._replace(current=state.saved, warm=jnp.array(False))
-    restarted = _restarted(barrier, state, here, state.saved, jnp.zeros_like(here.size), polish.restart_mu)
+    restarted = _restarted(
+        barrier, state, here, state.saved, jnp.zeros_like(here.size), polish.restart_mu
+    )
     resumed = select(polish.restart_mu > 0, restarted, resumed)
     return resumed._replace(polish=select(state.warm, polish, deeper))
 
 
 def _restoring(barrier: Barrier, state: State, here: Local) -> State:
     at, worst = state.current, largest(here.residual / state.units.rows)
-    mu = T("RM", 1e-2) * worst * jnp.minimum(worst, 1)
+    mu = 1e-2 * worst * jnp.minimum(worst, 1)
     z = barrier.masked(jnp.minimum(mu / at.d, worst / here.size), 1)
-    goal = T("RG", _RESTORATION_REDUCTION) * jnp.minimum(here.violation, state.restoration.goal)
+    goal = _RESTORATION_REDUCTION * jnp.minimum(here.violation, state.restoration.goal)
     return state.entering(Phase.RESTORATION)._replace(
         current=at._replace(z=z),
         saved=at,
@@ -105,7 +118,9 @@ def _escaping(barrier: Barrier, state: State, here: Local) -> State:
     at, polish = state.saved, state.polish._replace(escapes=state.polish.escapes + 1)
     room = jnp.minimum(jnp.min(barrier.masked(at.d, jnp.inf)[:2], axis=0), here.size)
     move = jnp.where(barrier.fixed, 0, _ESCAPE_LENGTH * room * random_direction(room, 1))
-    return _restarted(barrier, state, here, at, move, 1e-3 * state.units.objective)._replace(polish=polish)
+    return _restarted(barrier, state, here, at, move, 1e-3 * state.units.objective)._replace(
+        polish=polish
+    )
 
 
 def decided(
@@ -114,7 +129,9 @@ def decided(
     """What to do at an evaluated iterate. `refused` says that the loop has just refused it."""
     at, polish, like = state.current, state.polish, here.x
     main, restoring, polishing = map(state.is_in, (Phase.BARRIER, Phase.RESTORATION, Phase.POLISH))
-    weights = jnp.maximum(state.schedule.mu, here.objective_weight * largest(here.gradient * here.size[: like.size]))
+    weights = jnp.maximum(
+        state.schedule.mu, here.objective_weight * largest(here.gradient * here.size[: like.size])
+    )
     error = jnp.maximum(jnp.maximum(here.dual_error, here.gap_error), weights / here.scale)
     error = jnp.where(restoring, error, here.error)
     lowest = error < 0.9 * state.lowest_error
@@ -123,24 +140,31 @@ def decided(
         stalled_steps=jnp.where(lowest, 0, state.stalled_steps + 1),
     )
     blocked = state.short_steps >= BLOCKED
-    stuck = blocked & (here.primal_error <= T("FE", 1) * tolerances.significant(like))
-    stuck |= (error <= tolerances.coarse(like)) & (state.stalled_steps >= T("NI", _PATIENCE) * jnp.where(restoring, 4, 1))
+    stuck = blocked & (here.primal_error <= tolerances.significant(like))
+    stuck |= (error <= tolerances.coarse(like)) & (
+        state.stalled_steps >= _PATIENCE * jnp.where(restoring, 4, 1)
+    )
 
     to_polish = main & ((error <= polish.threshold) | stuck)
-    ready, failed = (polishing & flag for flag in _polish_verdict(state, here, face, refused))
+    verdict = _polish_verdict(state, here, face, some(barrier.present.ravel()), refused)
+    ready, failed = (polishing & flag for flag in verdict)
     escaping = ready & polish.saddle & (polish.escapes < _MAX_ESCAPES)
 
     to_restoration = main & blocked & ~to_polish
     restored = restoring & (here.violation <= state.restoration.goal)
-    mu = jnp.maximum(state.restoration.mu, T("RE", 1e-2) * state.units.objective * jnp.minimum(here.primal_error, 1))
+    mu = jnp.maximum(
+        state.restoration.mu, 1e-2 * state.units.objective * jnp.minimum(here.primal_error, 1)
+    )
     # What is left of the first-order decrease must be far below the violation itself.
     remaining = error * here.scale / dot(here.y, here.residual)
-    least = (remaining <= T("IF", 1e-7)) | ((error <= polish.threshold) & (remaining <= T("IE", 1e-5)))
+    least = (remaining <= 1e-7) | ((error <= polish.threshold) & (remaining <= 1e-5))
     infeasible = restoring & ~restored & (least | blocked | stuck) & ~refused
 
     present = barrier.without_objective(restoring)
     following = select(main | restoring, scheduled(present, state, here, settings.adaptive), state)
-    following = following._replace(polish=polish._replace(proposals=polish.proposals + ready.astype(int)))
+    following = following._replace(
+        polish=polish._replace(proposals=polish.proposals + ready.astype(int))
+    )
     broken, moved = ~here.finite & ~polishing, jnp.array(False)
     for flag, changed in (
         (to_polish, _polishing(barrier, state, here)),
@@ -152,9 +176,6 @@ def decided(
     ):
         following, moved = select(flag, changed, following), moved | flag
     diverged = (largest(here.x) > state.units.divergence) | (here.value < -tolerances.huge(like))
-    finished = (ready & ~escaping) | (failed & (polish.attempts >= T('MA', _MAX_ATTEMPTS)))
+    finished = (ready & ~escaping) | (failed & (polish.attempts >= _MAX_ATTEMPTS))
     finished |= infeasible | broken | (diverged & ~polishing & ~refused)
-    if T("DEBUG", 0):
-        import jax
-        jax.debug.print("ph {} f {:.10e} p {:.1e} d {:.1e} g {:.1e} prog {:.1e} F {:.1e} face {:.1e} free {} rows {} fin {}", state.phase, here.value, here.primal_error, here.dual_error, here.gap_error, here.progress_error, here.scale, face.error, face.equations.free.sum(), face.equations.rows.sum(), finished, ordered=True)
     return Decision(following, moved, finished)

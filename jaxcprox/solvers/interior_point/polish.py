@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool
 
 from ...linalg import tolerances
 from ...linalg.saddle import PrimalDual, joined
-from ...linalg.vectors import Flag, Rows, Scalar, Vector, largest, ratio
+from ...linalg.vectors import Rows, Scalar, Vector, largest, ratio
 from .barrier import Barrier, Unknowns
 from .evaluation import Local
 from .newton import Equations
@@ -43,7 +43,9 @@ class Face(NamedTuple):
     error: Scalar
     """The largest residual on this face, in multiples of about what the KKT test allows."""
 
-    def stepped(self, at: Unknowns, here: Local, dv: PrimalDual, dy: Rows) -> tuple[Unknowns, Scalar]:
+    def stepped(
+        self, at: Unknowns, here: Local, dv: PrimalDual, dy: Rows
+    ) -> tuple[Unknowns, Scalar]:
         """The next iterate, and the length of the step."""
         n = here.x.size
         x, y = jnp.clip(here.x + dv[:n], self.lower, self.upper), here.y + dy
@@ -59,17 +61,25 @@ def face_at(barrier: Barrier, here: Local, curvature: Vector, tol: Scalar) -> Fa
         lower = jnp.where((l1 > 0) & (sign >= 0), jnp.maximum(lower, 0), lower)
         upper = jnp.where((l1 > 0) & (sign <= 0), jnp.minimum(upper, 0), upper)
         gradient += l1 * sign
-    allowed = tol * here.terms[:n] / 4 + rounding * (curvature * jnp.abs(x) + here.scale / here.size[:n])
+    allowed = tol * here.terms[:n] / 4 + rounding * (
+        curvature * jnp.abs(x) + here.scale / here.size[:n]
+    )
     held = ((x <= lower) & (gradient >= -allowed)) | ((x >= upper) & (gradient <= allowed))
 
     low, high = barrier.lower[n:], barrier.upper[n:]
     (row_terms,) = here.jacobian.abs_mv(jnp.abs(x)[None])
     slack = (rounding + tol**1.5 / 4) * row_terms + rounding**2 * here.size[n:]
-    side = jnp.where(y != 0, jnp.sign(y), (c > high + slack).astype(x.dtype) - (c < low - slack).astype(x.dtype))
+    side = jnp.where(
+        y != 0, jnp.sign(y), (c > high + slack).astype(x.dtype) - (c < low - slack).astype(x.dtype)
+    )
     rows, side = (side != 0) | barrier.fixed[n:], jnp.where(barrier.fixed[n:], 0, side)
     residual = jnp.where(rows, c - jnp.where(side > 0, high, low), 0)
 
     gradient = jnp.where(held, 0, gradient)
     errors = joined(ratio(gradient, allowed), ratio(residual, slack + rounding * here.size[n:]))
-    equations = Equations(jnp.pad(barrier.l2[:n], (0, y.size)), jnp.zeros_like(y), jnp.pad(~held, (0, y.size)), rows)
-    return Face(equations, jnp.pad(gradient, (0, y.size)), residual, lower, upper, side, largest(errors))
+    equations = Equations(
+        jnp.pad(barrier.l2[:n], (0, y.size)), jnp.zeros_like(y), jnp.pad(~held, (0, y.size)), rows
+    )
+    return Face(
+        equations, jnp.pad(gradient, (0, y.size)), residual, lower, upper, side, largest(errors)
+    )

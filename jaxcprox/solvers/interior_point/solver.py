@@ -91,10 +91,16 @@ class InteriorPoint(Solver):
     def settings(self, like: Vector) -> Settings:
         real = self.initial_barrier, self.bound_push, self.fraction_to_boundary
         counts = (jnp.asarray(v).astype(int) for v in (self.max_corrections, self.max_refinements))
-        return Settings(*(jnp.asarray(v).astype(like.dtype) for v in real), *counts, bool(self.adaptive))  # pyright: ignore[reportCallIssue]
+        return Settings(
+            *(jnp.asarray(v).astype(like.dtype) for v in real), *counts, bool(self.adaptive)
+        )  # pyright: ignore[reportCallIssue]
 
     def objection(self, problem: Problem) -> str | None:
-        return None if problem.regularizer.elastic else "takes no regularizer but `L1` and `ElasticNet`"
+        return (
+            None
+            if problem.regularizer.elastic
+            else "takes no regularizer but `L1` and `ElasticNet`"
+        )
 
     def init(self, problem: Problem, previous: Any = None) -> State:
         return State.before(problem, warm=previous is not None)
@@ -106,20 +112,31 @@ class InteriorPoint(Solver):
         return jnp.maximum(state.steps, 1)
 
     def step(self, problem: Problem, iterate: Iterate, state: State) -> Proposal:
-        point, settings, starting = iterate.point, self.settings(iterate.point.x), state.is_in(Phase.START)
+        point, settings, starting = (
+            iterate.point,
+            self.settings(iterate.point.x),
+            state.is_in(Phase.START),
+        )
         # The loop may have forgiven some rows. It has also moved each bound at which the gradient is
         # infinite, and the polish must keep off those.
         given = limits_of(problem)
         is_row = jnp.arange(given.shape[1]) >= point.x.size
         limits = jnp.where(starting & is_row, given, state.limits)
-        barrier, state = Barrier.of(problem, limits), state._replace(limits=limits, steps=0 * state.steps)
+        barrier, state = (
+            Barrier.of(problem, limits),
+            state._replace(limits=limits, steps=0 * state.steps),
+        )
         singular = jnp.pad((given != limits) & ~is_row, ((0, len(barrier.present) - 2), (0, 0)))
-        state = select(starting, started(problem, barrier, state, point, iterate.y, settings), state)
+        state = select(
+            starting, started(problem, barrier, state, point, iterate.y, settings), state
+        )
         # The polish has already looked for negative curvature, unless the start itself passed.
         live = iterate.live & (~iterate.stationary | (starting & ~state.warm))
 
         def running(run: _Run) -> Flag:
-            within = (run.state.steps < iterate.allowance) & (run.passes // _PASSES_PER_STEP < iterate.allowance)
+            within = (run.state.steps < iterate.allowance) & (
+                run.passes // _PASSES_PER_STEP < iterate.allowance
+            )
             return live & ~run.finished & within
 
         def advance(run: _Run) -> _Run:
@@ -133,12 +150,18 @@ class InteriorPoint(Solver):
             stepping = running(run) & ~moved & ~finished
             step = lambda old: newton_step(problem, present, old[0], here, face, settings, stepping)
             state, work = update_any(stepping, step, (state, counted()))
-            work = jax.tree.map(lambda *counts: sum(counts), run.work, work, counted(1, int(problem.num_rows > 0)))
+            work = jax.tree.map(
+                lambda *counts: sum(counts), run.work, work, counted(1, int(problem.num_rows > 0))
+            )
             return _Run(state, work, run.passes + 1, finished)
 
-        end = while_loop(running, advance, _Run(state, counted(), jnp.zeros((), int), jnp.array(False)))
+        end = while_loop(
+            running, advance, _Run(state, counted(), jnp.zeros((), int), jnp.array(False))
+        )
         state, polish = end.state._replace(handed_over=end.finished), end.state.polish
         x = x_of(problem, barrier, state.current.v)
         first = state.is_in(Phase.POLISH) & (polish.proposals == 1) & (polish.attempts == 0)
-        progressed = jnp.where(iterate.stationary, live & (polish.escapes > 0), ~end.finished | first)
+        progressed = jnp.where(
+            iterate.stationary, live & (polish.escapes > 0), ~end.finished | first
+        )
         return Proposal(x, _multipliers(problem, state, x), state, progressed, end.work)

@@ -8,7 +8,6 @@ import jax.numpy as jnp
 
 from ...linalg import tolerances
 from ...linalg.saddle import PrimalDual, joined
-from ...linalg.saddle.shifted import T
 from ...linalg.vectors import Rows, Scalar, largest, total
 from ...problem.scales import divergence_norm
 from ...problem.standard_form import Point, Problem
@@ -17,7 +16,7 @@ from .barrier import Barrier, Unknowns
 from .evaluation import Local
 from .state import Phase, Schedule, Settings, State, Units
 
-# These constants are empirical choices.
+# The numbers in this module are empirical choices.
 _WARM_PUSH, _WARM_BARRIER = 0.1, 1e-4
 """The factors on `bound_push` and `initial_barrier`, if the polish of a warm start fails."""
 _LEAST_DEPTH, _DEPTH_SHARE = 10.0, 0.25
@@ -32,9 +31,9 @@ def is_quadratic_program(problem: Problem) -> bool:
 def _units(barrier: Barrier, point: Point, violation: Rows) -> tuple[Rows, Scalar]:
     """Those of the rows and of the objective. Either may have no gradient at the start."""
     n = point.x.size
-    rows = jnp.maximum(point.row_scale + T("RC", 0.1) * point.row_curvature, T("RV", 1e-2) * violation)
+    rows = jnp.maximum(point.row_scale + 0.1 * point.row_curvature, 1e-2 * violation)
     rows = jnp.where(point.row_scale > 0, rows, point.row_curvature + violation)
-    effects = jnp.maximum(jnp.abs(point.gradient) + barrier.l1[:n], T("OC", 1e-3) * point.curvature)
+    effects = jnp.maximum(jnp.abs(point.gradient) + barrier.l1[:n], 1e-3 * point.curvature)
     objective = largest(jnp.where(barrier.fixed[:n], 0, effects * point.size))
     return jnp.where(rows > 0, rows, 1), jnp.where(objective > 0, objective, 1)
 
@@ -49,12 +48,12 @@ def started(
 
     # If a start had no finite derivatives, the next is pushed less far.
     share = settings.bound_push * 0.1 ** state.starts.astype(x.dtype)
-    share = jnp.where(state.warm, T("WP", _WARM_PUSH) * share, share)
-    slack = jnp.maximum(T("SG", 0.1) * share * point.row_scale, T("SV", 0.1) * violation)
+    share = jnp.where(state.warm, _WARM_PUSH * share, share)
+    slack = jnp.maximum(0.1 * share * point.row_scale, 0.1 * violation)
     distance = joined(share * point.size, jnp.maximum(slack, tolerances.half_digits(x) * rows))
-    v = barrier.pushed_inside(joined(x, c), distance, share * T("BF", 1))
+    v = barrier.pushed_inside(joined(x, c), distance, share)
     d = jnp.maximum(barrier.distances(v, distance), tolerances.sqrt_tiny(x))
-    mu = settings.initial_barrier * jnp.where(state.warm, T("WM", _WARM_BARRIER) * objective, objective)
+    mu = settings.initial_barrier * jnp.where(state.warm, _WARM_BARRIER * objective, objective)
     mu = jnp.maximum(mu, state.least_mu)
     inside = Unknowns(v, jnp.where(state.warm, y, 0), d, barrier.centred_duals(d, mu))
 
@@ -74,15 +73,14 @@ def projected(barrier: Barrier, at: Unknowns, here: Local, dv: PrimalDual) -> Un
     """The iterate after the least move `dv` that satisfies the rows."""
     v = at.v + dv
     outside = jnp.where(barrier.fixed, 0, v - jnp.clip(v, barrier.lower, barrier.upper))
-    distance = jnp.maximum(1.5 * largest(outside / here.size), T("PM", _LEAST_DEPTH)) * here.size
-    v = barrier.pushed_inside(v, distance, T("PS", _DEPTH_SHARE))
+    distance = jnp.maximum(1.5 * largest(outside / here.size), _LEAST_DEPTH) * here.size
+    v = barrier.pushed_inside(v, distance, _DEPTH_SHARE)
     return at._replace(v=v, d=barrier.distances(v, distance))
 
 
 def estimated(
-    barrier: Barrier, at: Unknowns, here: Local, y: Rows, reduced_gradient: PrimalDual, mu: Scalar
+    barrier: Barrier, at: Unknowns, y: Rows, reduced_gradient: PrimalDual, mu: Scalar
 ) -> tuple[Unknowns, Scalar]:
     """The iterate with the least-squares multipliers y, and a μ that suits them."""
-    mu = jnp.maximum(mu, T("EM", 1) * barrier.mean(at.d * jnp.abs(reduced_gradient)))
-    modest = largest(y * here.size[here.x.size :]) <= T("LM", 1e9) * here.scale
-    return at._replace(y=jnp.where(modest, y, 0), z=barrier.centred_duals(at.d, mu)), mu
+    mu = jnp.maximum(mu, barrier.mean(at.d * jnp.abs(reduced_gradient)))
+    return at._replace(y=y, z=barrier.centred_duals(at.d, mu)), mu

@@ -6,9 +6,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ...linalg.vectors import Count, Flag, Rows, Scalar, Vector
 from ...linalg import tolerances
-from ...linalg.saddle.shifted import T
+from ...linalg.vectors import Count, Flag, Rows, Scalar, Vector
 from ...problem.standard_form import Problem
 from .barrier import Barrier, Unknowns, limits_of
 
@@ -154,7 +153,7 @@ class State(NamedTuple):
         x, y = jnp.zeros_like(problem.lower), jnp.zeros_like(problem.row_lower)
         sides = jnp.zeros(Barrier.of(problem, limits).present.shape, x.dtype)
         zero, none, no = jnp.zeros((), x.dtype), jnp.zeros((), int), jnp.array(False)
-        threshold = zero + T("TH", 1) * tolerances.half_digits(x)
+        threshold = zero + tolerances.half_digits(x)
         return cls(
             phase=none + int(Phase.START),
             warm=jnp.array(warm),

@@ -13,8 +13,8 @@ from jaxtyping import Array, Float
 from ....linalg import tolerances
 from ....linalg.dense.schur import Elimination, diagonal_of
 from ....linalg.saddle import PrimalDual
-from ....linalg.tolerances import epsilon
 from ....linalg.vectors import Count, Flag, Scalar, Vector, clip, largest, ratio, total
+from ....steps.barrier import centring_target, longest_step
 from ....transforms.batching import batch_any, cond_any
 from ....transforms.control import inner_loop
 from ....transforms.trees import select
@@ -120,10 +120,13 @@ def _solve(qp: QP, start: Guess, wanted: Flag) -> tuple[Guess, Count]:
             apart = masked(signs * dv + sides)
             pull = masked((target - duals * apart) / distances)
             move = jnp.concatenate([dv[None], jnp.pad(dy, (n, 0))[None], apart, pull])
-            shrinkage = largest(jnp.maximum(-move[2:] / state.current[2:], epsilon(A)))
-            moved = lambda share: state.current + share / jnp.maximum(shrinkage, share) * move
-            centring = ratio(mean_product(moved(1.0)), mean) ** 3
-            target = centring * mean - distances * duals - move[2:4] * move[4:]
+            length = longest_step(state.current[2:], move[2:], 1.0, limit=2.0)
+            moved = lambda share: state.current + jnp.minimum(share * length, 1) * move
+            target = (
+                centring_target(mean, mean_product(moved(1.0)))
+                - distances * duals
+                - move[2:4] * move[4:]
+            )
             return target, moved(_FRACTION_TO_BOUNDARY)
 
         _, following = jax.lax.fori_loop(0, 2, newton, (-distances * duals, state.current))
