@@ -31,8 +31,9 @@ def _refuse_singular() -> None:
     raise RuntimeError(
         "The derivative of the solution could not be computed: its KKT system is singular or too "
         "ill-conditioned, as when the minimiser is not unique. Make it unique, for instance with a "
-        "small quadratic term, or use float64. With `smoothing`, the inequalities must also leave some "
-        "room, and the barrier problem must have a minimiser. With `throw=False` this derivative is NaN."
+        "small quadratic term, or use float64. With `smoothing`, the inequalities must also leave "
+        "some room, and the barrier problem must have a minimiser. With `throw=False` this "
+        "derivative is NaN."
     )
 
 

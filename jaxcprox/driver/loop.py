@@ -164,11 +164,12 @@ def run(
     carry = while_loop(lambda carry: carry.state.status == RUNNING, advance, carry)
 
     end, work = carry.state, carry.work
-    with_rows = carry.points * int(problem.num_rows > 0)
+    own = solver.own_evaluations(carry.proposal.state)
+    with_rows, gradients = (carry.points + own) * int(problem.num_rows > 0), carry.gradients + own
     stats = Stats(
         steps=carry.trajectory.steps,
-        function_evaluations=carry.gradients + work.function_evaluations,
-        gradient_evaluations=carry.gradients,
+        function_evaluations=gradients + work.function_evaluations,
+        gradient_evaluations=gradients,
         constraint_evaluations=with_rows + work.constraint_evaluations,
         jacobian_evaluations=with_rows,
         hessian_products=work.hessian_products,

@@ -93,6 +93,10 @@ class Solver(eqx.Module):
         """How many steps the last call of `step` took. It is at least one."""
         return 1
 
+    def own_evaluations(self, state: Any) -> Count | int:
+        """At how many points the solver itself has evaluated the functions and their gradients."""
+        return 0
+
     def objection(self, problem: Problem) -> str | None:
         """Why the problem is outside this method's class, as "takes only …". None if it is not."""
         return None

@@ -1,5 +1,7 @@
 """What `solver=None` means. `docs/solvers.md` gives the rule and its reasons."""
 
+from typing import Any
+
 from ..linalg.sparse.pattern import KKTPattern
 from ..problem.standard_form import Problem
 from .base import Solver
@@ -26,9 +28,18 @@ def suits_interior_point(pattern: KKTPattern) -> bool:
     return pattern.rows.size - (n + m) <= _MOST_DENSITY * n * (m + n / 2)
 
 
+class _InPlaceOfProxNewton(InteriorPoint):
+    """It keeps ProxNewton's memory, so that a Solution has one structure on either path."""
+
+    memory: Any = None
+
+    def remember(self, state: Any) -> Any:
+        return self.memory
+
+
 def _default(problem: Problem) -> Solver:
     if problem.sparse:
-        return InteriorPoint()
+        return _InPlaceOfProxNewton(memory=ProxNewton().remember(ProxNewton().init(problem)))
     box = problem.bounded and problem.regularizer.absent and problem.lower.size >= _MANY_BOUNDS
     fits = (box or problem.model is not None) and TMAP().objection(problem) is None
     return TMAP() if fits else ProxNewton()

@@ -8,6 +8,7 @@ from scipy import optimize, sparse
 
 import jaxcprox as jcp
 from jaxcprox import Status
+from jaxcprox.interface import compiled
 from jaxcprox.interface.inputs import sparsity
 from jaxcprox.linalg.sparse.pattern import KKTPattern
 from tests.support.checks import assert_close
@@ -17,11 +18,20 @@ STARTS = np.random.default_rng(0).uniform(-1, 1, (10, 2)) * [1, 0.3]
 WEIGHTS = np.array([1.0, 0.1, 0.1])
 
 
-def is_interior_point(sol):
-    return sol.memory["solver"] == {}
+@pytest.fixture
+def chosen(monkeypatch):
+    """For each call of `minimize`, whether it took the sparse path."""
+    calls = []
+
+    def with_pattern(statement, request):
+        calls.append((statement := sparsity.with_pattern(statement, request)).sparse)
+        return statement
+
+    monkeypatch.setattr(compiled, "with_pattern", with_pattern)
+    return calls
 
 
-def test_a_batch_of_controllers_in_float32_with_warm_starts_and_gradients():
+def test_a_batch_of_controllers_in_float32_with_warm_starts_and_gradients(chosen):
     def loss(weights, starts, earlier):
         solve = lambda start, earlier: pendulum(start, weights, warm_start=earlier, throw=False)
         sol = jax.vmap(solve)(starts, earlier)
@@ -31,7 +41,7 @@ def test_a_batch_of_controllers_in_float32_with_warm_starts_and_gradients():
         cold = jax.jit(loss)(WEIGHTS, STARTS, None)[1]
         later = np.asarray(jax.vmap(pendulum_step)(STARTS, cold.x["torques"][:, 0]))
         gradient, warm = jax.device_get(jax.jit(jax.grad(loss, has_aux=True))(WEIGHTS, later, cold))
-        assert is_interior_point(cold) and np.all(cold.success) and np.all(warm.success)
+        assert chosen[-1] and np.all(cold.success) and np.all(warm.success)
         assert warm.stats.steps.sum() <= 0.6 * int(cold.stats.steps.sum())
 
     exact = lambda w: [pendulum(s, w, solver=jcp.ProxNewton()).x for s in later.astype(float)]
@@ -46,7 +56,7 @@ def test_a_batch_of_controllers_in_float32_with_warm_starts_and_gradients():
     assert_close(gradient @ move / ((value(WEIGHTS + move) - value(WEIGHTS - move)) / 2), 1, 2e-3)
 
 
-def test_sparse_linear_programmes_agree_with_highs():
+def test_sparse_linear_programmes_agree_with_highs(chosen):
     rng = np.random.default_rng(0)
     A = sparse.random_array((90, 150), density=0.03, rng=rng) + sparse.eye_array(90, 150)
     # Uneven units, a repeated equality, and vertices at which more limits hold than are needed.
@@ -63,7 +73,7 @@ def test_sparse_linear_programmes_agree_with_highs():
             jnp.vdot, np.zeros(150), cost, linear=rows, bounds=(0, 2 / units), throw=False
         )
         peer = optimize.milp(cost, constraints=(A, rows.lower, b), bounds=(0, 2 / units))
-        assert is_interior_point(sol) and peer.success == (seed < 3)
+        assert chosen[-1] and peer.success == (seed < 3)
         assert sol.status == (Status.CONVERGED if peer.success else Status.INFEASIBLE)
         if peer.success:
             assert_close(sol.x * units, peer.x * units, 1e-7)
@@ -86,11 +96,11 @@ def reference():
     return np.asarray(chain(TARGET, ORDER, solver=jcp.ProxNewton()).x)
 
 
-def test_zeros_and_bounds_are_exact_and_the_derivative_matches_differences(reference):
+def test_zeros_and_bounds_are_exact_and_the_derivative_matches_differences(reference, chosen):
     move = np.cos(np.arange(120.0))
     solve = lambda target: (lambda sol: (sol.x, sol))(chain(target, ORDER))
     x, slope, sol = jax.jit(lambda t: jax.jvp(solve, (t,), (move,), has_aux=True))(TARGET)
-    assert is_interior_point(sol) and sol.success
+    assert chosen[-1] and sol.success
     assert_close(x, reference, 1e-8)
     for value in (0, -0.8):
         assert np.any(reference == value) and np.array_equal(x == value, reference == value)
@@ -116,14 +126,14 @@ def test_minres_takes_over_where_there_is_no_factorisation(reference, monkeypatc
     assert_close(sol.x, reference, 1e-7)
 
 
-def test_a_wrong_pattern_gives_no_false_success(reference, monkeypatch):
+def test_a_wrong_pattern_gives_no_false_success(reference, monkeypatch, chosen):
     wrong = sparse.csr_array((np.ones(119, bool), (np.arange(119), ORDER[1:])), (119, 120))
     pattern = KKTPattern.of(wrong, sparse.eye_array(120, dtype=bool, format="csr"))
     monkeypatch.setattr(sparsity, "_cached_pattern", lambda *_: pattern)
     # No row is active at the second answer, so there the wrong entries do no harm.
     hard, easy = (chain(target, ORDER, max_steps=200) for target in (TARGET, TARGET / 3))
     assert not hard.success or np.allclose(hard.x, reference, atol=1e-6)
-    assert easy.success and is_interior_point(easy)
+    assert easy.success and chosen[-1]
     assert_close(easy.x, np.sign(TARGET) * np.maximum(np.abs(TARGET) / 3 - 0.3, 0) / 1.5, 1e-7)
 
 

@@ -50,7 +50,7 @@ def parts(z: Any, state: Any, weights: Any, xp: Any) -> tuple[Any, Any]:
 
 
 def ipopt_loop(**options: Any) -> Any:
-    """A function from the states and the weights to the solutions and their mean number of steps."""
+    """A function from the states and the weights to the solutions and their mean steps."""
     import casadi
 
     xp = SimpleNamespace(sin=casadi.sin, cos=casadi.cos, sum=casadi.sum1, cat=casadi.vcat)

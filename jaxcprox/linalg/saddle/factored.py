@@ -12,7 +12,7 @@ _MAX_ITERATIONS = 30
 
 
 def by_matrix(system: Saddle, matrix: KKTMatrix) -> Scaled:
-    """The system is T (K + diagonal) T, where T is `tangent` for x and the identity for the rows."""
+    """The system is T (K + diagonal) T, where T is `tangent` for x, and I for the rows."""
     like, n = system.scale, system.scale.size
     scale, tangent = power_of_two(initial_scale(system)), system.tangent(jnp.ones_like(like))
     inner_scale = joined(scale[:n] * tangent, scale[n:])

@@ -6,7 +6,7 @@ give every column its own, so each such row is read by a product with the transp
 
 import itertools
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,15 @@ _AT_ONCE = 2**21
 """Products are taken together while their vectors have at most this many entries in all."""
 
 
+def as_list(index: Any) -> list[int]:
+    """Python's own integers are several times faster in a loop than NumPy's."""
+    return index.tolist()
+
+
+def shape_of(matrix: Any) -> tuple[int, int]:
+    return matrix.shape
+
+
 def _dense_rows(pattern: sparse.csr_array) -> Index:
     """The longest rows, as many as save colours. Each costs about two colours itself."""
     lengths = np.diff(pattern.indptr)
@@ -33,8 +42,9 @@ def _dense_rows(pattern: sparse.csr_array) -> Index:
 def _greedy(rows: Index, columns: Index, shape: tuple[int, int]) -> Index:
     """A colour for each column, or −1 if it has no entry. Bits record the colours in each row."""
     pattern = sparse.csc_array((np.ones(rows.size, bool), (rows, columns)), shape)
-    used, colours, indices = [0] * shape[0], np.full(shape[1], -1), pattern.indices.tolist()
-    for column, (start, end) in enumerate(itertools.pairwise(pattern.indptr.tolist())):
+    used, colours = [0] * shape[0], np.full(shape[1], -1)
+    indices, starts = as_list(pattern.indices), as_list(pattern.indptr)
+    for column, (start, end) in enumerate(itertools.pairwise(starts)):
         taken = 0
         for row in indices[start:end]:
             taken |= used[row]
@@ -69,7 +79,7 @@ class Colouring(NamedTuple):
 
     @classmethod
     def of(cls, pattern: sparse.csr_array) -> "Colouring":
-        (m, n), (rows, columns), dense = pattern.shape, pattern.nonzero(), _dense_rows(pattern)
+        (m, n), (rows, columns), dense = shape_of(pattern), pattern.nonzero(), _dense_rows(pattern)
         row_colours = np.full(m, -1)
         row_colours[dense] = np.arange(dense.size)
         short = row_colours[rows] < 0
@@ -81,7 +91,7 @@ class Colouring(NamedTuple):
     @classmethod
     def of_symmetric(cls, pattern: sparse.csr_array) -> "Colouring":
         """For the lower triangle. A dense row is also a column, so it needs no transpose."""
-        n, (rows, columns), dense = pattern.shape[0], pattern.nonzero(), _dense_rows(pattern)
+        n, (rows, columns), dense = shape_of(pattern)[0], pattern.nonzero(), _dense_rows(pattern)
         is_dense = np.isin(np.arange(n), dense)
         short = ~is_dense[rows] & ~is_dense[columns]
         colours = _greedy(rows[short], columns[short], (n, n))

@@ -12,6 +12,7 @@ give the inertia. It is not backward stable, so the caller shifts the diagonal a
 import dataclasses
 import functools
 import operator
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -67,7 +68,7 @@ class _Split(NamedTuple):
         return _UPDATE_COST * self.updates + sum(_STAGE_COST + v.cost for v in self.fronts)
 
 
-def _sum(terms: Array) -> Array:
+def _sum(terms: Iterable[Array]) -> Array:
     return functools.reduce(operator.add, terms)
 
 
@@ -85,8 +86,6 @@ class LDL:
     """The updates of a solve, on a vector with the right-hand side, the solution, and a zero."""
     numerators: Index
     denominators: Index
-    cost: float
-    """About how many nanoseconds a CPU takes for one factorisation."""
 
     @classmethod
     def of(cls, rows: Index, columns: Index, size: int) -> "LDL | None":
@@ -134,7 +133,6 @@ class LDL:
             substitutions=np.concatenate([solve.targets, solve.factors[0]], axis=1),
             numerators=solve.factors[1],
             denominators=solve.factors[2],
-            cost=split.cost,
         )
 
     def factorise(self, entries: Entries) -> LDLFactors:
@@ -147,7 +145,7 @@ class LDL:
             terms = (factor(0, k) * factor(1, k) / factor(2, k) for k in range(width))
             return add_to(w, chunk[0], -_sum(terms)), None
 
-        w, _ = jax.lax.scan(update, w, self.updates)
+        w, _ = jax.lax.scan(update, w, jnp.asarray(self.updates))
         for stage in self.stages:
             w = stage.factorise(w)
         # The numerator at slot 1 belongs to b[k] / D[k], which is added and not subtracted.
@@ -161,5 +159,5 @@ class LDL:
             terms = (coefficients[k] * take(v, chunk[1 + k]) for k in range(len(coefficients)))
             return add_to(v, chunk[0], _sum(terms)), None
 
-        steps = self.substitutions, factors.coefficients
+        steps = jnp.asarray(self.substitutions), factors.coefficients
         return jax.lax.scan(update, jnp.pad(rhs, (0, rhs.size + 1)), steps)[0][rhs.size : -1]

@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 from scipy import sparse
 
-from .colouring import Colouring
+from .colouring import Colouring, shape_of
 from .ldl import LDL
 
 
@@ -22,7 +22,7 @@ class KKTPattern:
     @classmethod
     def of(cls, jacobian: sparse.csr_array, hessian: sparse.csr_array) -> "KKTPattern | None":
         """None if the factor would be too large."""
-        (m, n), symmetric = jacobian.shape, sparse.csr_array(hessian + hessian.T)
+        (m, n), symmetric = shape_of(jacobian), sparse.csr_array(hessian + hessian.T)
         colours = Colouring.of(jacobian), Colouring.of_symmetric(symmetric)
         rows = np.concatenate([colours[1].rows, n + colours[0].rows, np.arange(n + m)])
         columns = np.concatenate([colours[1].columns, colours[0].columns, np.arange(n + m)])

@@ -6,7 +6,7 @@ import numpy as np
 import pymetis
 from scipy import sparse
 
-from .colouring import Index
+from .colouring import Index, as_list
 
 _DENSE_DEGREE = 10
 """A node with this many times √size neighbours is eliminated last, as in AMD."""
@@ -67,7 +67,7 @@ def filled(rows: Index, columns: Index, size: int, most_entries: float) -> Fille
     matrix = sparse.csc_array(
         (np.ones(below.sum(), bool), (rows[below], columns[below])), (size,) * 2
     )
-    starts, indices = matrix.indptr.tolist(), matrix.indices.tolist()
+    starts, indices = as_list(matrix.indptr), as_list(matrix.indices)
     inherited: dict[int, set[int]] = {}
     listed, counts, parents = [], [], []
     for column in range(size):

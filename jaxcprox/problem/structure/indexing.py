@@ -9,6 +9,7 @@ from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
@@ -123,7 +124,9 @@ def _convolution(
     }
     taps = np.eye(math.prod(window), dtype=np.float32).reshape(-1, 1, *window)
     with jax.core.eval_context():  # pyright: ignore[reportAttributeAccessIssue]
-        patches = lax.conv_general_dilated(places, taps, **steps, precision="highest")
+        patches = lax.conv_general_dilated(
+            jnp.asarray(places), jnp.asarray(taps), **steps, precision="highest"
+        )
     read = np.append(np.int32(0), image)[np.rint(np.asarray(patches)).astype(int)]
     return domain.sum(read, (1,))[:, None].transpose(np.argsort(result_axes))
 

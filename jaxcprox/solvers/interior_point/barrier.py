@@ -1,4 +1,4 @@
-"""The barrier problem: its unknowns, and the elimination of all but x and y from Newton's equations.
+"""The barrier problem: its unknowns, and how Newton's equations reduce to v and y.
 
 With v = (x, s), the rows become c(x) = s, and every limit is a bound on v. A term l1·|x| becomes
 l1·t with the two further sides t − x ≥ 0 and t + x ≥ 0. Each side has a distance d and a multiplier
@@ -19,7 +19,7 @@ Sides = Float[Array, "sides n+m"]
 
 
 class Unknowns(NamedTuple):
-    """An iterate, or a direction. An absent side has d = z = 1 in an iterate, and 0 in a direction."""
+    """An iterate, or a direction. For an absent side, d and z are 1 or 0 respectively."""
 
     v: PrimalDual
     y: Rows
@@ -95,7 +95,7 @@ class Barrier(NamedTuple):
         return self.masked(jnp.pad(jnp.stack([move, -move]), ((0, len(self.present) - 2), (0, 0))))
 
     def consistent(self, v: PrimalDual, d: Sides) -> tuple[PrimalDual, Sides]:
-        """v and d without the drift between them. Near a limit, d is the one that has the digits."""
+        """v and d without the drift between them. Near a limit, d has more digits."""
         room = self.masked(d, jnp.inf)
         at_lower = (room[0] <= room[1]) & (room[0] < jnp.abs(self.lower) / 4)
         at_upper = (room[1] < room[0]) & (room[1] < jnp.abs(self.upper) / 4)
@@ -144,7 +144,9 @@ class Barrier(NamedTuple):
             return jnp.zeros_like(direction.v)
         return self.linear_cost * direction.v + self.l1 * (direction.d[2] + direction.d[3]) / 2
 
-    def pushed_inside(self, v: PrimalDual, distance: PrimalDual, share: Scalar) -> PrimalDual:
+    def pushed_inside(
+        self, v: PrimalDual, distance: PrimalDual, share: Scalar | float
+    ) -> PrimalDual:
         """v, at least `distance` from each limit, or this `share` of the room between the two."""
         margin = jnp.minimum(distance, share * (self.upper - self.lower))
         return jnp.clip(v, self.lower + margin, self.upper - margin)

@@ -1,7 +1,7 @@
 """The adaptive barrier parameter of Nocedal, Wächter and Waltz (2009).
 
-While the KKT error falls, Mehrotra's predictor chooses μ at each step. Otherwise μ stays fixed until
-its barrier problem is solved, as in equation (7) of Wächter and Biegler.
+While the KKT error falls, Mehrotra's predictor chooses μ at each step. Otherwise μ stays fixed
+until its barrier problem is solved, as in equation (7) of Wächter and Biegler.
 """
 
 import jax.numpy as jnp
@@ -20,7 +20,7 @@ _SOLVED, _DECREASE = 10.0, 0.2
 
 
 def _floor(state: State, here: Local, present: Scalar) -> Scalar:
-    """Well below the error at which the polish begins, μ falls only slowly from its present value."""
+    """Well below the error at which the polish begins, μ falls only slowly."""
     slow = jnp.minimum(1e-2 * state.polish.threshold * here.scale, 0.1 * present)
     return jnp.maximum(slow, state.least_mu)
 

@@ -121,7 +121,7 @@ def line_search(
         return total(slopes - mu * jnp.sum(direction.d / at.d, axis=0))
 
     def changes(direction: Unknowns, length: Scalar) -> tuple[Rows, Scalar, PrimalDual]:
-        """The rows' residual at a trial point, the change in the barrier objective, and the reset."""
+        """At a trial point: the residual, the change in the barrier objective, and the reset."""
         move, d = length * direction.v, at.d + length * direction.d
         x = x_of(problem, barrier, at.v + move)
         residual = problem.constraints(x) - (at.v + move)[n:]

@@ -7,8 +7,8 @@ Each step solves Newton's equations for the barrier problem, with the Hessian sh
 inertia is that of a minimiser. If the line search is blocked, feasibility restoration reduces the
 violation alone. Near a solution, Newton's method on the active set puts x exactly on its bounds.
 
-An interior iterate cannot pass the KKT test, so the loop sees a point only when that polish is done,
-or when it records or shows each step. `docs/interior-point.md` lists the departures from the paper.
+An interior iterate cannot pass the KKT test, so the loop sees a point only when that polish is
+done, or when it records or shows each step. `docs/interior-point.md` lists the departures.
 """
 
 from typing import Any, ClassVar, NamedTuple
@@ -89,11 +89,15 @@ class InteriorPoint(Solver):
         check_range(self, FLAG, "adaptive")
 
     def settings(self, like: Vector) -> Settings:
-        real = self.initial_barrier, self.bound_push, self.fraction_to_boundary
-        counts = (jnp.asarray(v).astype(int) for v in (self.max_corrections, self.max_refinements))
+        real = lambda value: jnp.asarray(value).astype(like.dtype)
         return Settings(
-            *(jnp.asarray(v).astype(like.dtype) for v in real), *counts, bool(self.adaptive)
-        )  # pyright: ignore[reportCallIssue]
+            initial_barrier=real(self.initial_barrier),
+            bound_push=real(self.bound_push),
+            fraction_to_boundary=real(self.fraction_to_boundary),
+            max_corrections=jnp.asarray(self.max_corrections).astype(int),
+            max_refinements=jnp.asarray(self.max_refinements).astype(int),
+            adaptive=bool(self.adaptive),
+        )
 
     def objection(self, problem: Problem) -> str | None:
         return (
@@ -111,14 +115,17 @@ class InteriorPoint(Solver):
     def steps_taken(self, state: State) -> Count:
         return jnp.maximum(state.steps, 1)
 
+    def own_evaluations(self, state: State) -> Count:
+        return state.evaluations
+
     def step(self, problem: Problem, iterate: Iterate, state: State) -> Proposal:
         point, settings, starting = (
             iterate.point,
             self.settings(iterate.point.x),
             state.is_in(Phase.START),
         )
-        # The loop may have forgiven some rows. It has also moved each bound at which the gradient is
-        # infinite, and the polish must keep off those.
+        # The loop may have forgiven some rows. It has also moved each bound at which the gradient
+        # is infinite, and the polish must keep off those.
         given = limits_of(problem)
         is_row = jnp.arange(given.shape[1]) >= point.x.size
         limits = jnp.where(starting & is_row, given, state.limits)
@@ -150,15 +157,14 @@ class InteriorPoint(Solver):
             stepping = running(run) & ~moved & ~finished
             step = lambda old: newton_step(problem, present, old[0], here, face, settings, stepping)
             state, work = update_any(stepping, step, (state, counted()))
-            work = jax.tree.map(
-                lambda *counts: sum(counts), run.work, work, counted(1, int(problem.num_rows > 0))
-            )
+            work = jax.tree.map(jnp.add, run.work, work)
             return _Run(state, work, run.passes + 1, finished)
 
         end = while_loop(
             running, advance, _Run(state, counted(), jnp.zeros((), int), jnp.array(False))
         )
-        state, polish = end.state._replace(handed_over=end.finished), end.state.polish
+        evaluations, polish = state.evaluations + end.passes, end.state.polish
+        state = end.state._replace(handed_over=end.finished, evaluations=evaluations)
         x = x_of(problem, barrier, state.current.v)
         first = state.is_in(Phase.POLISH) & (polish.proposals == 1) & (polish.attempts == 0)
         progressed = jnp.where(

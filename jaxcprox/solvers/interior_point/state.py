@@ -47,7 +47,7 @@ class Filter(NamedTuple):
 
     pairs: Float[Array, "2 length"]
     """Violations, and values of the barrier objective less its value at the present point."""
-    count: Count
+    added: Count
 
     @classmethod
     def empty(cls, like: Array) -> "Filter":
@@ -57,9 +57,9 @@ class Filter(NamedTuple):
         return jnp.all((violation < self.pairs[0]) | (change < self.pairs[1]))
 
     def with_pair(self, violation: Scalar, change: Scalar, wanted: Flag) -> "Filter":
-        place = wanted & (jnp.arange(FILTER_LENGTH) == self.count % FILTER_LENGTH)
+        place = wanted & (jnp.arange(FILTER_LENGTH) == self.added % FILTER_LENGTH)
         pairs = jnp.where(place, jnp.stack([violation, change])[:, None], self.pairs)
-        return Filter(pairs, self.count + wanted.astype(int))
+        return Filter(pairs, self.added + wanted.astype(int))
 
     def seen_from(self, change: Scalar) -> "Filter":
         """The filter after a step that changed the barrier objective by this much."""
@@ -142,6 +142,7 @@ class State(NamedTuple):
     restoration: Restoration
     polish: Polish
     starts: Count
+    evaluations: Count
     steps: Count
     """Within the present call."""
     handed_over: Flag
@@ -172,6 +173,7 @@ class State(NamedTuple):
             restoration=Restoration(zero + jnp.inf, zero),
             polish=Polish(threshold, sides > 0, none, zero, zero, no, zero, none, none, none),
             starts=none,
+            evaluations=none,
             steps=none,
             handed_over=no,
         )
