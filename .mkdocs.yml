@@ -32,11 +32,13 @@ nav:
       - derivatives.md
       - compiling.md
       - regression.md
+      - sparse.md
       - scale.md
       - failures.md
       - migrating.md
   - The methods:
       - prox-newton.md
+      - interior-point.md
       - tmap.md
       - pasa.md
       - decomposition-pg.md
