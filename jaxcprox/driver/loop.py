@@ -103,6 +103,7 @@ def run(
             last_chance=trajectory.steps >= max_steps,
             certified=certified,
             second_order=second_order,
+            may_shorten=not solver.owns_iterate,
         )
         state, x = termination.update(last, here), here.point.x
 

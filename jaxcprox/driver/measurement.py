@@ -124,6 +124,7 @@ def measure(
     last_chance: Flag,
     certified: Flag,
     second_order: bool,
+    may_shorten: bool,
 ) -> Measurement:
     """Evaluate and test the proposed point.
 
@@ -132,6 +133,7 @@ def measure(
         distance: About the last point's `Certificate.distance`.
         last_chance: Whether the steps have run out.
         certified: Whether an earlier solve converged at the start.
+        may_shorten: Whether a step that overshot is halved.
     """
     first, no_decrease = trajectory.steps == 0, ~proposal.progressed
     x = problem.snap(proposal.x, proposal.y, tol * trajectory.scales.unit)
@@ -170,7 +172,7 @@ def measure(
     before, after = _directional_derivatives(trajectory, point, test)
     downhill = (before < 0) & second_order
     # A step that ends climbing twice as steeply as it began descending has gone too far.
-    overshot = downhill & no_decrease & (after > -2 * before)
+    overshot = downhill & no_decrease & (after > -2 * before) if may_shorten else False
     return Measurement(
         problem=problem,
         point=point,

@@ -84,6 +84,8 @@ class Solver(eqx.Module):
     """Whether `step` handles a `stationary` iterate. It reports progress only if it escaped."""
     refines: ClassVar[bool] = False
     """Whether each step refines its own point, so that a further step would gain no digit."""
+    owns_iterate: ClassVar[bool] = False
+    """Whether it steps from a point in its own state, so that the loop must not shorten a step."""
 
     def may_be_at_saddle(self) -> Flag | bool:
         """Whether a point that passes the KKT test needs one more step, as a check."""

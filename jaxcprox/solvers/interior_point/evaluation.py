@@ -27,7 +27,7 @@ _DAMPING = 1e-5
 """The paper's κ_d, for a variable with one limit."""
 _RESTORATION_OBJECTIVE, _RESTORATION_PROXIMITY = 1e3, 10.0
 """In restoration, the weights of f and of the squared distance from its start, as multiples of μ.
-They are empirical choices. Without f, it often ends in a local minimum of the violation."""
+They are empirical choices. Without f, it often ends in a local minimum of a curved violation."""
 
 
 class Local(NamedTuple):
@@ -84,9 +84,9 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     c, jacobian = problem.constraints(x), problem.jacobian(x)
     residual = c - at.v[n:]
     y = jnp.where(restoring, residual / units.rows / units.rows, at.y)
-    objective_weight = jnp.where(
-        restoring, _RESTORATION_OBJECTIVE * state.schedule.mu / units.objective, 1
-    )
+    # Beside many barrier terms, a heavy f would press the iterates against their limits.
+    share = _RESTORATION_OBJECTIVE * problem.curved / (1 + total(barrier.present.astype(x.dtype)))
+    objective_weight = jnp.where(restoring, share * state.schedule.mu / units.objective, 1)
     cost = objective_weight * gradient
     lagrangian_gradient = joined(cost + jacobian.rmv(y), -y)
 

@@ -22,7 +22,7 @@ _DUAL_SPREAD = 1e10
 # The constants below are empirical choices.
 _SHORT = 1e-2
 """A step length below this counts towards `BLOCKED`."""
-_FEW_TRIALS = 5
+_FEW_TRIALS = 8
 _RUNAWAY = 100.0
 """A shift of the Hessian, relative to the objective's terms, that only multipliers can cause."""
 _PREDICTOR_ACCURACY = 1e-3
@@ -80,7 +80,7 @@ def _plan(
 
 
 def _short_steps(state: State, here: Local, newton: Newton, found: Found) -> Count:
-    """A limit that cuts a step short counts once. Signs that the rows' model is poor block at once.
+    """Steps that a limit cuts short add up. Signs that the rows' model is poor block at once.
 
     One is a short step after backtracking. The other is a huge shift at a violated point, since a
     shift inflates the next multipliers, which inflate the next shift.
@@ -88,8 +88,13 @@ def _short_steps(state: State, here: Local, newton: Newton, found: Found) -> Cou
     short, unit = found.length < _SHORT, state.units.objective
     cost = jnp.maximum(unit, largest(here.gradient * here.size[: here.x.size]))
     runaway = (newton.shift * unit > _RUNAWAY * cost) & (here.primal_error > _SHORT)
-    poor = ((short & (found.trials > _FEW_TRIALS)) | runaway) & ~state.is_in(Phase.RESTORATION)
-    return jnp.where(poor | ~found.accepted, BLOCKED, jnp.where(short, state.short_steps + 1, 0))
+    weight = jnp.where(found.length < _SHORT / 10, 5, 1)
+    count = jnp.where(short, state.short_steps + weight, 0)
+    violated = here.primal_error > tolerances.significant(here.x)
+    count = jnp.where((short & violated & (found.trials > _FEW_TRIALS)) | runaway, BLOCKED, count)
+    # Restoration has no other phase to turn to.
+    count = jnp.where(state.is_in(Phase.RESTORATION), jnp.minimum(count, BLOCKED - 1), count)
+    return jnp.where(found.accepted, count, BLOCKED)
 
 
 def newton_step(
@@ -154,6 +159,7 @@ def newton_step(
         curvature=jnp.where(starting, state.curvature, matrix.hessian_diagonal()),
         schedule=state.schedule._replace(mu=mu),
         filter=found.filter,
+        shifted=shift > 0,
         regularisation=jnp.where(shift > 0, shift, state.regularisation),
         short_steps=jnp.where(searching, _short_steps(state, here, newton, found), 0),
         polish=polish,

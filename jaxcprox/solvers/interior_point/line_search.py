@@ -120,14 +120,20 @@ def line_search(
         slopes = (gradient + mu * here.pull) * direction.v + barrier.cost_change(direction)
         return total(slopes - mu * jnp.sum(direction.d / at.d, axis=0))
 
-    def changes(direction: Unknowns, length: Scalar) -> tuple[Rows, Scalar, PrimalDual]:
+    def changes(
+        direction: Unknowns, length: Scalar, cautious: Flag
+    ) -> tuple[Rows, Scalar, PrimalDual]:
         """At a trial point: the residual, the change in the barrier objective, and the reset."""
         move, d = length * direction.v, at.d + length * direction.d
         x = x_of(problem, barrier, at.v + move)
         residual = problem.constraints(x) - (at.v + move)[n:]
-        # A slack goes to its row's value, unless that is much nearer to a limit.
+        # A slack goes to its row's value, unless that is much nearer to a limit. A shorter step
+        # does not shorten this move, so a `cautious` trial allows none towards a limit.
         reset = jnp.pad(residual, (n, 0))
-        inside = jnp.all(barrier.masked(barrier.moved(reset) / d) > -_RESET_SHARE, axis=0)
+        inside = jnp.all(
+            barrier.masked(barrier.moved(reset) / d) / _RESET_SHARE >= cautious.astype(d.dtype) - 1,
+            axis=0,
+        )
         reset = jnp.where(inside & ~barrier.fixed & ~restoring, reset, 0)
         move, residual = move + reset, residual - reset[n:]
         squares = total(
@@ -160,7 +166,7 @@ def line_search(
         newton_length = jnp.where(correcting, last.newton_length, length)
         slope = jnp.where(correcting | backtracking, last.slope, slope_of(direction))
 
-        residual, change, reset = changes(direction, length)
+        residual, change, reset = changes(direction, length, backtracking)
         violation = jnp.where(restoring, 0, total(jnp.abs(residual) / units.rows))
         descent = jnp.maximum(-slope, 0) / units.objective
         switched = newton_length * descent**_SLOPE_POWER > theta**_VIOLATION_POWER

@@ -45,11 +45,8 @@ class Decision(NamedTuple):
 
 
 def _polishing(barrier: Barrier, state: State, here: Local) -> State:
-    stuck = here.error > state.polish.threshold
-    restart_mu = jnp.where(stuck, 1e-2 * here.scale * here.error, 0)
-    polish = state.polish._replace(
-        steps=0 * state.steps, proposals=0 * state.steps, restart_mu=restart_mu
-    )
+    none, early = jnp.zeros_like(state.steps), here.error > state.polish.threshold
+    polish = state.polish._replace(steps=none, proposals=none, early=early)
     current = snapped(barrier, state.current, polish.active)
     return state.entering(Phase.POLISH)._replace(
         current=current, saved=state.current, polish=polish
@@ -73,17 +70,16 @@ def _polish_verdict(
     return ready & ~refused, failed
 
 
-def _resumed(barrier: Barrier, state: State, here: Local) -> State:
+def _resumed(state: State) -> State:
     """Back at the barrier iterate, to come nearer before the next attempt."""
     polish, like = state.polish, state.curvature
     deeper = polish._replace(
         threshold=polish.threshold * 5 * tolerances.coarse(like), attempts=polish.attempts + 1
     )
     resumed = state.entering(Phase.BARRIER)._replace(current=state.saved, warm=jnp.array(False))
-    restarted = _restarted(
-        barrier, state, here, state.saved, jnp.zeros_like(here.size), polish.restart_mu
-    )
-    resumed = select(polish.restart_mu > 0, restarted, resumed)
+    # It may have been stuck because μ fell too fast.
+    raised = Schedule.at(100 * state.schedule.mu)
+    resumed = resumed._replace(schedule=select(polish.early, raised, state.schedule))
     return resumed._replace(polish=select(state.warm, polish, deeper))
 
 
@@ -134,10 +130,11 @@ def decided(
     )
     error = jnp.maximum(jnp.maximum(here.dual_error, here.gap_error), weights / here.scale)
     error = jnp.where(restoring, error, here.error)
-    lowest = error < 0.9 * state.lowest_error
+    # Along negative curvature the error need not fall, although the objective does.
+    lowest = (error < 0.9 * state.lowest_error) | (state.shifted & main & (state.short_steps == 0))
     state = state._replace(
         lowest_error=jnp.where(lowest, error, state.lowest_error),
-        stalled_steps=jnp.where(lowest, 0, state.stalled_steps + 1),
+        stalled_steps=jnp.where(lowest | refused, 0, state.stalled_steps + 1),
     )
     blocked = state.short_steps >= BLOCKED
     stuck = blocked & (here.primal_error <= tolerances.significant(like))
@@ -156,9 +153,14 @@ def decided(
         state.restoration.mu, 1e-2 * state.units.objective * jnp.minimum(here.primal_error, 1)
     )
     # What is left of the first-order decrease must be far below the violation itself.
-    remaining = error * here.scale / dot(here.y, here.residual)
+    gradient = here.lagrangian_gradient - here.objective_weight * jnp.pad(
+        here.gradient, (0, at.y.size)
+    )
+    target = jnp.clip(at.v - jnp.sign(gradient) * here.size, barrier.lower, barrier.upper)
+    remaining = jnp.maximum(error * here.scale, largest(gradient * (target - at.v)))
+    remaining /= dot(here.y, here.residual)
     least = (remaining <= 1e-7) | ((error <= polish.threshold) & (remaining <= 1e-5))
-    infeasible = restoring & ~restored & (least | blocked | stuck) & ~refused
+    infeasible = restoring & ~restored & (least | ((blocked | stuck) & ~refused))
 
     present = barrier.without_objective(restoring)
     following = select(main | restoring, scheduled(present, state, here, settings.adaptive), state)
@@ -168,7 +170,7 @@ def decided(
     broken, moved = ~here.finite & ~polishing, jnp.array(False)
     for flag, changed in (
         (to_polish, _polishing(barrier, state, here)),
-        (failed, _resumed(barrier, state, here)),
+        (failed, _resumed(state)),
         (escaping, _escaping(barrier, state, here)),
         (to_restoration, _restoring(barrier, state, here)),
         (restored, _restarted(barrier, state, here, at, jnp.zeros_like(at.v), mu)),

@@ -79,6 +79,7 @@ class InteriorPoint(Solver):
     second_order: ClassVar[bool] = True
     escapes_saddles: ClassVar[bool] = True
     refines: ClassVar[bool] = True
+    owns_iterate: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_range(self, POSITIVE, "initial_barrier")

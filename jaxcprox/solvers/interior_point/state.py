@@ -13,8 +13,8 @@ from .barrier import Barrier, Unknowns, limits_of
 
 FILTER_LENGTH = 16
 _REFERENCES = 4
-BLOCKED = 8
-"""This many short steps in a row count as a failed line search. It is an empirical choice."""
+BLOCKED = 40
+"""At this value of `State.short_steps`, the line search has failed. It is an empirical choice."""
 
 
 class Settings(NamedTuple):
@@ -109,8 +109,8 @@ class Polish(NamedTuple):
     """Of the last step."""
     saddle: Flag
     """Whether that step met clearly negative curvature."""
-    restart_mu: Scalar
-    """If the barrier phase was stuck, the μ to restart with should this attempt fail. Else zero."""
+    early: Flag
+    """Whether this attempt began because the barrier phase was stuck."""
     escapes: Count
     proposals: Count
     """How many points of this attempt the loop has seen."""
@@ -134,8 +134,10 @@ class State(NamedTuple):
     filter: Filter
     regularisation: Scalar
     """The last shift of the Hessian that was not zero."""
+    shifted: Flag
+    """Whether the last step needed one."""
     short_steps: Count
-    """How many steps in a row were short. A failed search counts as `BLOCKED`."""
+    """How many steps in a row were short. A very short one counts as several."""
     lowest_error: Scalar
     stalled_steps: Count
     """Barrier steps since the error was last lowest."""
@@ -167,11 +169,12 @@ class State(NamedTuple):
             least_mu=zero,
             filter=Filter.empty(x),
             regularisation=zero,
+            shifted=no,
             short_steps=none,
             lowest_error=zero,
             stalled_steps=none,
             restoration=Restoration(zero + jnp.inf, zero),
-            polish=Polish(threshold, sides > 0, none, zero, zero, no, zero, none, none, none),
+            polish=Polish(threshold, sides > 0, none, zero, zero, no, no, none, none, none),
             starts=none,
             evaluations=none,
             steps=none,

@@ -9,6 +9,7 @@ from ....linalg import tolerances
 from ....linalg.dense.schur import diagonal_of, has_sound_pivots
 from ....linalg.vectors import Count, Flag, Scalar, dot, some
 from ....problem.standard_form import Problem
+from ....steps.infeasibility import possible_decrease
 from ....steps.merit import objective_noise
 from ....transforms.batching import cond_any
 from ....transforms.control import bundled
@@ -25,6 +26,9 @@ from .program import QP, guess_at, is_convex, metric_at
 _QUICK_ITERATIONS = 20
 """The limit for a first try on a convex QP. By then the interior-point method would be cheaper."""
 _MAX_INTERIOR_POINT_SOLVES = 2
+_MOVING, _FLAT = 1e-3, 5e-4
+"""Restoration progresses while x moves by the first share of its size, and the violation can fall
+by the second share of itself."""
 
 
 class _State(NamedTuple):
@@ -118,12 +122,15 @@ class DenseQP(QPSolver):
         # A violated row of zeros is such a certificate by itself.
         hopeless = jnp.where(point.row_scale == 0, jnp.sign(violation), 0)
         new_y = jnp.where(restoring & some(hopeless != 0), hopeless, new_y)
+        # Such a step is proximal, so it may take many to reach the least violation.
+        falling = possible_decrease(problem, point, iterate.y) > _FLAT * dot(iterate.y, violation)
+        restored = restoring & falling & some(jnp.abs(d) > _MOVING * point.size)
         solves = state.interior_point_solves + interior.astype(int)
         iterations = found.iterations + interior_iterations
         return Proposal(
             x=jnp.where(accepted, found.x, x),
             y=jnp.where(accepted, new_y, y),
             state=_State(state.steps + live.astype(int), solves, found.solved, restoring),
-            progressed=accepted & ~violated & (decrease > noise),
+            progressed=accepted & (restored | (~violated & (decrease > noise))),
             work=counted(0, iterations, iterations + 1, iterations),
         )
