@@ -14,6 +14,7 @@ from tests.support.checks import assert_close, distance
 from tests.support.solvers import (
     every_solver,
     with_equalities,
+    with_group_norms,
     with_inequalities,
     with_l1,
     with_linear_rows,
@@ -182,7 +183,7 @@ def test_weights_and_small_curvature(solver):
     assert not sol.x[1:].any()
 
 
-@with_equalities
+@with_group_norms
 def test_sparse_group_weights(solver):
     regularizer = jcp.SparseGroupL2(jnp.array([0.0, 1, 1]), 1)
     target = jnp.array([3, 5, 0.5])

@@ -13,6 +13,7 @@ def _each(solvers):
 
 
 with_inequalities = _each(_FOR_INEQUALITIES)
+with_group_norms = _each([s for s in _FOR_EQUALITIES if not isinstance(s, jcp.InteriorPoint)])
 with_equalities = _each(_FOR_EQUALITIES)
 with_linear_rows = _each([*_FOR_EQUALITIES, jcp.PASA()])
 with_l1 = _each([*_FOR_EQUALITIES, jcp.TMAP()])

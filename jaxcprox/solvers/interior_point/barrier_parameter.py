@@ -32,8 +32,10 @@ def probed(barrier: Barrier, state: State, here: Local, predictor: Unknowns) -> 
     mean = barrier.mean(at.d * at.z)
     predicted = barrier.mean((at.d + primal * predictor.d) * (at.z + dual * predictor.z))
     mu = jnp.maximum(jnp.minimum(centring_target(mean, predicted), mean), _floor(state, here, mean))
-    # The predictor is a poor guide far from dual feasibility, and where the Hessian was shifted.
-    mu = jnp.maximum(mu, jnp.minimum(1e-3 * here.scale * here.dual_error**2, 0.5 * mean))
+    # The predictor is a poor guide far from feasibility, and where the Hessian was shifted.
+    violation = jnp.where(state.is_in(Phase.RESTORATION), 0, here.violation / state.units.violation)
+    least = 10 * state.units.objective * violation**2 + 1e-3 * here.scale * here.dual_error**2
+    mu = jnp.maximum(mu, jnp.minimum(least, mean / 2))
     mu = jnp.where(state.shifted, jnp.maximum(mu, 0.9 * mean), mu)
     adaptive = state.schedule.adaptive & (mean > 0) & (state.schedule.mu > state.least_mu)
     return jnp.where(adaptive, mu, state.schedule.mu), adaptive & (mu > state.least_mu)

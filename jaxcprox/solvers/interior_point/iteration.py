@@ -88,9 +88,12 @@ def _short_steps(state: State, here: Local, newton: Newton, found: Found) -> Cou
     short, unit = found.length < _SHORT, state.units.objective
     cost = jnp.maximum(unit, largest(here.gradient * here.size[: here.x.size]))
     runaway = (newton.shift * unit > _RUNAWAY * cost) & (here.primal_error > _SHORT)
-    weight = jnp.where(found.length < _SHORT / 10, 5, 1)
-    count = jnp.where(short, state.short_steps + weight, 0)
+    # If the rows contradict each other, full steps move only the multipliers.
+    idle = found.length * largest(found.direction.v / here.size) < _SHORT / 10 * here.primal_error
     violated = here.primal_error > tolerances.significant(here.x)
+    short |= idle & violated
+    weight = jnp.where((found.length < _SHORT / 10) | idle, 5, 1)
+    count = jnp.where(short, state.short_steps + weight, 0)
     count = jnp.where((short & violated & (found.trials > _FEW_TRIALS)) | runaway, BLOCKED, count)
     # Restoration has no other phase to turn to.
     count = jnp.where(state.is_in(Phase.RESTORATION), jnp.minimum(count, BLOCKED - 1), count)

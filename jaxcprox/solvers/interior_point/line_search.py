@@ -134,7 +134,9 @@ def line_search(
             barrier.masked(barrier.moved(reset) / d) / _RESET_SHARE >= cautious.astype(d.dtype) - 1,
             axis=0,
         )
-        reset = jnp.where(inside & ~barrier.fixed & ~restoring, reset, 0)
+        reset = jnp.where(
+            inside & ~barrier.fixed & ~(restoring & jnp.any(barrier.present, axis=0)), reset, 0
+        )
         move, residual = move + reset, residual - reset[n:]
         squares = total(
             (residual - here.residual) / units.rows * ((residual + here.residual) / units.rows)

@@ -17,7 +17,7 @@ from .barrier import Barrier, Unknowns
 from .barrier_parameter import scheduled
 from .evaluation import Local
 from .polish import Face, snapped
-from .state import BLOCKED, Phase, Restoration, Schedule, Settings, State
+from .state import BLOCKED, Phase, Schedule, Settings, State
 
 # The numbers in this module are empirical choices.
 _PATIENCE = 8
@@ -93,7 +93,7 @@ def _restoring(barrier: Barrier, state: State, here: Local) -> State:
         saved=at,
         curvature=jnp.zeros_like(state.curvature),
         schedule=Schedule.at(mu),
-        restoration=Restoration(goal, state.schedule.mu),
+        restoration=state.restoration._replace(goal=goal, mu=state.schedule.mu),
     )
 
 

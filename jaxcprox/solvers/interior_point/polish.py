@@ -68,7 +68,7 @@ def face_at(barrier: Barrier, here: Local, curvature: Vector, tol: Scalar) -> Fa
 
     low, high = barrier.lower[n:], barrier.upper[n:]
     (row_terms,) = here.jacobian.abs_mv(jnp.abs(x)[None])
-    slack = (rounding + tol**1.5 / 4) * row_terms + rounding**2 * here.size[n:]
+    slack = rounding * row_terms + rounding**2 * here.size[n:]
     side = jnp.where(
         y != 0, jnp.sign(y), (c > high + slack).astype(x.dtype) - (c < low - slack).astype(x.dtype)
     )

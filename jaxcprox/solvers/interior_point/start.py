@@ -62,7 +62,14 @@ def started(
     return select(state.warm, state.entering(Phase.POLISH), state.entering(cold))._replace(
         current=select(state.warm, inside._replace(v=joined(x, c)), inside),
         saved=inside,
-        units=Units(point.size, rows, objective, first_violation, divergence_norm(point.origin)),
+        units=Units(
+            point.size,
+            rows,
+            jnp.where(point.row_scale > 0, point.row_scale, rows),
+            objective,
+            first_violation,
+            divergence_norm(point.origin),
+        ),
         curvature=point.secant_diagonal,
         schedule=Schedule.at(mu),
         starts=state.starts + 1,

@@ -71,6 +71,8 @@ class Units(NamedTuple):
 
     variables: Vector
     rows: Rows
+    row_slopes: Rows
+    """The first-order part of `rows`, where there is one."""
     objective: Scalar
     violation: Scalar
     """The first violation, or 1 if that is larger."""
@@ -163,7 +165,7 @@ class State(NamedTuple):
             limits=limits,
             current=Unknowns(sides[0], y, sides, sides),
             saved=Unknowns(sides[0], y, sides, sides),
-            units=Units(x, y, zero, zero, zero),
+            units=Units(x, y, y, zero, zero, zero),
             curvature=x,
             schedule=Schedule.at(zero),
             least_mu=zero,

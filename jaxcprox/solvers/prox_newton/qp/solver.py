@@ -123,7 +123,7 @@ class DenseQP(QPSolver):
         hopeless = jnp.where(point.row_scale == 0, jnp.sign(violation), 0)
         new_y = jnp.where(restoring & some(hopeless != 0), hopeless, new_y)
         # Such a step is proximal, so it may take many to reach the least violation.
-        falling = possible_decrease(problem, point, iterate.y) > _FLAT * dot(iterate.y, violation)
+        falling = possible_decrease(problem, point, new_y) > _FLAT * dot(new_y, violation)
         restored = restoring & falling & some(jnp.abs(d) > _MOVING * point.size)
         solves = state.interior_point_solves + interior.astype(int)
         iterations = found.iterations + interior_iterations
