@@ -86,7 +86,8 @@ class Batch(NamedTuple):
 
 def build(size: int, warm: bool) -> Batch:
     solve = ipopt_loop(tol=1e-12, bound_relax_factor=0.0)
-    states = earlier = np.random.default_rng(0).uniform(-1, 1, (size, 4)) * [0.6, 0.5, 0.35, 0.5]
+    # From farther out, some poles cannot be caught within the track, and must swing through.
+    states = earlier = np.random.default_rng(0).uniform(-1, 1, (size, 4)) * [0.5, 0.4, 0.25, 0.4]
     if warm:
         states = solve(earlier, WEIGHTS)[0][:, : 4 * HORIZON : HORIZON]
     ends = lambda move: [loss(solve(states, WEIGHTS + sign * move)[0]) for sign in (-1, 1)]
