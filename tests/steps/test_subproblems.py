@@ -9,7 +9,7 @@ from scipy import optimize
 import jaxcprox as jcp
 from jaxcprox.solvers.decomposition_pg.normal_step import Linearisation
 from jaxcprox.solvers.exact_penalty import secular
-from jaxcprox.steps.quasi_newton import SecantPairs, damped
+from jaxcprox.steps.hessian.quasi_newton import SecantPairs, damped
 from jaxcprox.steps.subproblem import Subproblem, solve_subproblem
 from tests.support.checks import assert_close
 from tests.support.stepping import point_of, standard_form

@@ -33,10 +33,10 @@ from ...linalg.vectors import (
     ratio,
 )
 from ...problem.standard_form import Problem
+from ...steps.hessian.quasi_newton import SecantPairs, damped
 from ...steps.infeasibility import is_infeasible_stationary, is_violated, violation_gradient
 from ...steps.line_search import backtrack
 from ...steps.merit import Merit
-from ...steps.quasi_newton import SecantPairs, damped
 from ...steps.scaling import GradientScaling
 from ...transforms.batching import cond_any
 from ...transforms.trees import select

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike
 from ...linalg import tolerances
 from ...linalg.vectors import Count, Flag, Rows, Scalar, Vector, clip, dot, norm, ratio
 from ...problem.standard_form import Point, Problem
-from ...steps.curvature import Curvature, diagonal
+from ...steps.hessian.curvature import Curvature, diagonal
 from ...steps.line_search import backtrack
 from ...steps.manifold import Manifold
 from ...steps.newton import newton_step, ratio_test

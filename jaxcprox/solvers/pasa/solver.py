@@ -21,7 +21,7 @@ from jaxtyping import Array, Float
 from ...linalg import tolerances
 from ...linalg.vectors import Count, Flag, Scalar, Vector, dot, largest, norm, ratio
 from ...problem.standard_form import Point, Problem
-from ...steps.curvature import curvature, equilibrated_size
+from ...steps.hessian.curvature import curvature, equilibrated_size
 from ...steps.line_search import backtrack
 from ...steps.merit import objective_noise
 from ...steps.newton import next_radius

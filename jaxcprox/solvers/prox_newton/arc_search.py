@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 from ...linalg import tolerances
 from ...linalg.tolerances import epsilon
 from ...linalg.vectors import Count, Flag, Scalar, Vector, dot, largest, norm, ratio
-from ...steps.curvature import Curvature, diagonal
+from ...steps.hessian.curvature import Curvature, diagonal
 from ...steps.line_search import Search, backtrack
 from ...steps.manifold import Manifold
 from ...steps.merit import Merit

@@ -11,7 +11,7 @@ from jaxtyping import ArrayLike
 
 from ...linalg.vectors import Count, Flag, Scalar, Vector, dot, largest, ratio
 from ...problem.standard_form import Point, Problem
-from ...steps.curvature import Curvature
+from ...steps.hessian.curvature import Curvature
 from ...steps.line_search import Search, backtrack
 from ...steps.subproblem import ProxStep, Subproblem, solve_subproblem
 from ...transforms.control import bundled

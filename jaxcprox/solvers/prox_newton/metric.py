@@ -9,7 +9,7 @@ from ...linalg import tolerances
 from ...linalg.tolerances import epsilon
 from ...linalg.vectors import Scalar, Vector, largest, ratio
 from ...problem.standard_form import Point, Problem
-from ...steps.curvature import Curvature, diagonal
+from ...steps.hessian.curvature import Curvature, diagonal
 from ...steps.line_search import Search
 from .identify import CauchyStep
 from .phase import Phase

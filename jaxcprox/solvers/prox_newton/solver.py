@@ -35,7 +35,7 @@ import jax.numpy as jnp
 from ...linalg import tolerances
 from ...linalg.vectors import Count, Flag, Rows, Scalar, norm, ratio
 from ...problem.standard_form import Problem
-from ...steps.curvature import curvature, equilibrated_size
+from ...steps.hessian.curvature import curvature, equilibrated_size
 from ...steps.line_search import Search
 from ...steps.manifold import Manifold
 from ...steps.newton import newton_step, next_radius

@@ -17,10 +17,10 @@ from jaxtyping import Array, Float
 from ...linalg import tolerances
 from ...linalg.vectors import Flag, Rows, Scalar, Vector, dot, largest, ratio
 from ...problem.standard_form import Problem
+from ...steps.hessian.quasi_newton import SecantPairs, damped
 from ...steps.infeasibility import is_violated, violation_gradient
 from ...steps.line_search import backtrack
 from ...steps.merit import Merit
-from ...steps.quasi_newton import SecantPairs, damped
 from ...steps.scaling import GradientScaling
 from ..base import (
     FIRST_ORDER_STEPS,

@@ -22,7 +22,7 @@ from ...linalg.operator import Restriction
 from ...linalg.tolerances import epsilon
 from ...linalg.vectors import Count, Flag, Scalar, Vector, clip, dot, largest, ratio
 from ...problem.standard_form import Point, Problem
-from ...steps.curvature import equilibrated_size
+from ...steps.hessian.curvature import equilibrated_size
 from ...steps.line_search import backtrack
 from ...steps.merit import objective_noise
 from ..base import Iterate, Proposal, Solver, counted

@@ -6,9 +6,9 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float
 
-from ..linalg import tolerances
-from ..linalg.vectors import Count, Flag, Scalar, Vector, dot, norm, ratio
-from ..transforms.trees import select
+from ...linalg import tolerances
+from ...linalg.vectors import Count, Flag, Scalar, Vector, dot, norm, ratio
+from ...transforms.trees import select
 
 
 class LowRank(NamedTuple):

@@ -8,10 +8,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg.dense.matrices import columns, footprint
-from ..linalg.tolerances import tiny
-from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, largest, random_direction, total
-from ..problem.standard_form import Point, Problem
+from ...linalg.dense.matrices import columns, footprint
+from ...linalg.tolerances import tiny
+from ...linalg.vectors import Count, Flag, Rows, Scalar, Vector, largest, random_direction, total
+from ...problem.standard_form import Point, Problem
 
 _ALWAYS_DENSE = 32
 """Up to this many variables, forming the matrix takes no more products than CG would."""

@@ -1,0 +1,1 @@
+"""Models of the Hessian: the exact one, and quasi-Newton ones."""
