@@ -84,7 +84,7 @@ class SparseKKT(KKTMatrix):
         rows, columns = self.pattern.rows, self.pattern.columns
         count = entries.size - u.size
         listed, rows, columns = entries[:count], rows[:count], columns[:count]
-        mirrored = jnp.where(rows == columns, 0, listed) if np.any(rows == columns) else listed
+        mirrored = jnp.where(rows == columns, 0, listed)
         below = listed_product(listed, rows, columns, u, u.size)
         return entries[count:] * u + below + listed_product(mirrored, columns, rows, u, u.size)
 

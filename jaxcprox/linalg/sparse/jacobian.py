@@ -11,14 +11,13 @@ from jaxtyping import Array, Float
 from ..krylov.jacobian import MatrixFreeJacobian
 from ..vectors import Rows, Vector
 from .colouring import Entries, Index
-from .layout import add_to, take
+from .layout import Listed
 from .pattern import KKTPattern
 
 
 def listed_product(entries: Entries, targets: Index, sources: Index, v: Array, size: int) -> Array:
     """Σ entries·v[sources] at each of the targets."""
-    terms = entries * take(v, jnp.asarray(sources))
-    return add_to(jnp.zeros(size, v.dtype), jnp.asarray(targets), terms)
+    return Listed(entries, jnp.asarray(sources), jnp.asarray(targets), size).apply(v)
 
 
 class SparseJacobian(MatrixFreeJacobian):

@@ -29,8 +29,7 @@ from .symbolic import Filled, filled, nested_dissection
 MOST_ENTRIES = 2**22
 """The limit on the entries of L."""
 MOST_UPDATES = 2**24
-"""The limit on single updates and entries of fronts. These limits keep the memory of the analysis
-under about 2 GB, and that of the tables under 400 MB."""
+"""The limit on single updates and entries of fronts. It bounds the memory of the analysis."""
 _HEAVY = (12, 20, 32, 64)
 """Columns with so many entries, and their ancestors, may be factorised in dense fronts."""
 _UPDATE_COST, _STAGE_COST = 6.0, 3e5

@@ -97,9 +97,7 @@ def _restoring(barrier: Barrier, state: State, here: Local) -> State:
     )
 
 
-def _restarted(
-    barrier: Barrier, state: State, here: Local, at: Unknowns, move: PrimalDual, mu: Scalar
-) -> State:
+def _restarted(barrier: Barrier, state: State, at: Unknowns, move: PrimalDual, mu: Scalar) -> State:
     """At a move from this iterate, with new multipliers."""
     v, mu = at.v + move, jnp.maximum(mu, state.least_mu)
     kinks = barrier.distances(v, jnp.pad(state.units.variables, (0, at.y.size)) / 100)[2:]
@@ -114,7 +112,7 @@ def _escaping(barrier: Barrier, state: State, here: Local) -> State:
     at, polish = state.saved, state.polish._replace(escapes=state.polish.escapes + 1)
     room = jnp.minimum(jnp.min(barrier.masked(at.d, jnp.inf)[:2], axis=0), here.size)
     move = jnp.where(barrier.fixed, 0, _ESCAPE_LENGTH * room * random_direction(room, 1))
-    return _restarted(barrier, state, here, at, move, 1e-3 * state.units.objective)._replace(
+    return _restarted(barrier, state, at, move, 1e-3 * state.units.objective)._replace(
         polish=polish
     )
 
@@ -173,7 +171,7 @@ def decided(
         (failed, _resumed(state)),
         (escaping, _escaping(barrier, state, here)),
         (to_restoration, _restoring(barrier, state, here)),
-        (restored, _restarted(barrier, state, here, at, jnp.zeros_like(at.v), mu)),
+        (restored, _restarted(barrier, state, at, jnp.zeros_like(at.v), mu)),
         (broken, state.entering(Phase.START)),
     ):
         following, moved = select(flag, changed, following), moved | flag
