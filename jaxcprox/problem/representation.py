@@ -32,12 +32,12 @@ def is_matrix_free(m: int, n: int, *, nonlinear: bool, requested: bool | None) -
     return requested
 
 
-def largest_looped_batch(size: int, *, dense_qp: bool, linear_model: bool) -> float:
+def largest_looped_batch(size: int, *, dense_qp: bool, linear_model: bool, sparse: bool) -> float:
     """Up to which size `vmap` solves a batch's members one after another, as a CPU often prefers.
 
     Such a program is smaller, no member waits for the slowest, and its matrices stay in the cache.
     But the members share no passes over data, and tiny ones are not vectorised. `size` is n + m.
     """
-    if jax.default_backend() != "cpu" or (linear_model and not dense_qp):
+    if jax.default_backend() != "cpu" or (linear_model and not dense_qp and not sparse):
         return 0
-    return math.inf if dense_qp and size >= _LOOPED_QP_SIZE else _SMALL_BATCH
+    return math.inf if sparse or (dense_qp and size >= _LOOPED_QP_SIZE) else _SMALL_BATCH

@@ -111,7 +111,9 @@ class Problem(eqx.Module):
     def largest_looped_batch(self) -> float:
         dense_qp = self.constant_hessian is not None and self.constant_hessian.ndim == 2
         size, linear_model = self.lower.size + self.num_rows, self.model is not None
-        return largest_looped_batch(size, dense_qp=dense_qp, linear_model=linear_model)
+        return largest_looped_batch(
+            size, dense_qp=dense_qp, linear_model=linear_model, sparse=self.sparse
+        )
 
     def with_constant_jacobian(self) -> "Problem":
         """The problem with the Jacobian of its affine rows computed once, if it is a matrix."""

@@ -1,6 +1,7 @@
 """Rewriting jaxprs."""
 
-from collections.abc import Iterable
+import operator
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import jax
@@ -47,23 +48,40 @@ def with_values_as_inputs(closed: Any) -> tuple[Any, list[Any]]:
     return jaxpr.replace(constvars=[], invars=invars, eqns=equations), [*closed.consts, *values]
 
 
+def rewritten(value: Any, rule: Callable[[Any], Any]) -> Any:
+    """A jaxpr with `rule` applied to each equation, and then to those within the result.
+
+    Whatever does not change stays the same object, so that JAX's caches still know it.
+    """
+
+    def equation(old: Any) -> Any:
+        new = rule(old)
+        parameters = {name: rewritten(value, rule) for name, value in new.params.items()}
+        unchanged = all(map(operator.is_, parameters.values(), new.params.values()))
+        return new if unchanged else new.replace(params=parameters)
+
+    if isinstance(value, Jaxpr):
+        equations = list(map(equation, value.eqns))
+        unchanged = all(map(operator.is_, equations, value.eqns))
+        return value if unchanged else value.replace(eqns=equations)
+    if isinstance(value, ClosedJaxpr):
+        inner = rewritten(value.jaxpr, rule)
+        return value if inner is value.jaxpr else ClosedJaxpr(inner, value.consts)
+    if type(value) is tuple:
+        parts = tuple(rewritten(part, rule) for part in value)
+        return value if all(map(operator.is_, parts, value)) else parts
+    return value
+
+
 def without_custom_vjps(jaxpr: Any, among: Iterable[Any]) -> Any:
     """The jaxpr, with a plain call in place of each `custom_vjp` among these equations."""
     chosen = {id(e) for e in among if e.primitive.name == "custom_vjp_call"}
 
-    def rewritten(value: Any) -> Any:
-        if isinstance(value, Jaxpr):
-            return value.replace(eqns=[rewritten_equation(e) for e in value.eqns])
-        if isinstance(value, ClosedJaxpr):
-            return ClosedJaxpr(rewritten(value.jaxpr), value.consts)
-        return tuple(map(rewritten, value)) if type(value) is tuple else value
-
-    def rewritten_equation(equation: Any) -> Any:
-        parameters = {name: rewritten(value) for name, value in equation.params.items()}
+    def plain(equation: Any) -> Any:
         if id(equation) not in chosen:
-            return equation.replace(params=parameters)
-        body = parameters["call_jaxpr"]
+            return equation
+        body = rewritten(equation.params["call_jaxpr"], plain)
         (call,) = jax.make_jaxpr(jax.jit(jaxpr_as_fun(body)))(*body.in_avals).eqns
         return call.replace(invars=equation.invars, outvars=equation.outvars)
 
-    return rewritten(jaxpr) if chosen else jaxpr
+    return rewritten(jaxpr, plain) if chosen else jaxpr

@@ -5,8 +5,7 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-from jaxcprox.linalg.sparse import ldl
-from jaxcprox.linalg.sparse.ldl import LDL
+from jaxcprox.linalg.sparse.ldl import LDL, factorisation
 
 
 def grid(side):
@@ -23,8 +22,10 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-def test_solutions_and_inertia_of_a_batch(name, monkeypatch):
-    monkeypatch.setattr(ldl, "_STAGE_COST", 1e4)
+@pytest.mark.parametrize("backend", ["cpu", "gpu"])
+def test_solutions_and_inertia_of_a_batch(name, backend, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+    monkeypatch.setattr(factorisation, "_STAGE_COST", 1e3)
     graph, rng = sparse.coo_array(GRAPHS[name]()), np.random.default_rng(1)
     size = graph.shape[0]
     rows, columns = (np.append(ends, np.arange(size)) for ends in graph.coords)
@@ -47,7 +48,16 @@ def test_solutions_and_inertia_of_a_batch(name, monkeypatch):
         assert np.sum(np.asarray(pivots) > 0) == np.sum(np.linalg.eigvalsh(matrix) > 0)
 
 
+def test_each_serial_loop_is_one_kernel():
+    """Otherwise every update would cost several calls, and a solve would be 100 times slower."""
+    rows, columns = sparse.coo_array(grid(7)).coords
+    tables = LDL.of(rows, columns, 49)
+    solve = lambda entries, rhs: tables.solve(tables.factorise(entries), rhs)
+    text = jax.jit(solve).lower(np.ones(rows.size), np.ones(49)).compile().as_text()
+    assert text.count(" while(") == text.count("xla_cpu_small_call") == 4
+
+
 @pytest.mark.parametrize("limit", ["MOST_ENTRIES", "MOST_UPDATES"])
 def test_a_factor_beyond_a_limit_is_refused(limit, monkeypatch):
-    monkeypatch.setattr(ldl, limit, 1000)
+    monkeypatch.setattr(factorisation, limit, 1000)
     assert LDL.of(*sparse.coo_array(grid(20)).coords, 400) is None

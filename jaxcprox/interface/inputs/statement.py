@@ -24,6 +24,7 @@ from ...regularizers import Regularizer
 from ...solution import Multipliers
 from ...transforms.closure import Converted
 from ...transforms.trees import frozen
+from ...transforms.trigonometry import with_shared_sines
 from .variables import Variables, flat_bounds
 
 
@@ -124,6 +125,11 @@ class Translation(FlatFunctions):
         # Closure conversion also turns captured values into arguments, which can be differentiated.
         objective, objective_structure = analysed(Converted(lambda x: self.objective(x), self.x0))
         nonlinear, row_structure = analysed(Converted(lambda x: self.nonlinear(x), self.x0))
+        if statement.sparse:
+            objective, nonlinear = (
+                function.with_jaxpr(with_shared_sines(function.jaxpr))
+                for function in (objective, nonlinear)
+            )
         matrix, low, high = self.linear(self.x0)
         lower, upper = flat_bounds(statement.bounds, variables.arrays, self.dtype)
         flat_regularizer = FlatRegularizer.of(statement.regularizer, variables.arrays)

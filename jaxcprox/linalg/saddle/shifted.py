@@ -18,7 +18,7 @@ from ..jacobian import Jacobian
 from ..krylov.gcr import gcr
 from ..krylov.minres import minres
 from ..sparse.colouring import Entries
-from ..sparse.jacobian import listed_product
+from ..sparse.jacobian import listed_product, numbered
 from ..sparse.layout import take
 from ..sparse.ldl import LDLFactors
 from ..sparse.pattern import KKTPattern
@@ -81,12 +81,10 @@ class SparseKKT(KKTMatrix):
         return self.product(jnp.abs(factors[0]), jnp.abs(u))
 
     def product(self, entries: Entries, u: PrimalDual) -> PrimalDual:
-        rows, columns = self.pattern.rows, self.pattern.columns
         count = entries.size - u.size
-        listed, rows, columns = entries[:count], rows[:count], columns[:count]
-        mirrored = jnp.where(rows == columns, 0, listed)
-        below = listed_product(listed, rows, columns, u, u.size)
-        return entries[count:] * u + below + listed_product(mirrored, columns, rows, u, u.size)
+        below = numbered(self.pattern.rows[:count], self.pattern.columns[:count])
+        above = below[below[:, 0] != below[:, 1]][:, [1, 0, 2]]
+        return listed_product(entries, np.vstack([below, above]), u, entries[count:] * u)
 
     def solve(
         self, factors: Any, rhs: PrimalDual, rtol: ArrayLike, refinements: ArrayLike

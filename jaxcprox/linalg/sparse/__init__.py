@@ -5,5 +5,5 @@ the entries, `product.py` makes the product a JAX primitive, and `columns.py` mu
 subset of the columns.
 
 `pattern.py` prepares a KKT matrix: `colouring.py` finds its entries, which `jacobian.py` holds, and
-`ldl.py` factorises it, with the tables of `symbolic.py`, `schedule.py` and `fronts.py`.
+`ldl/` factorises it. On a CPU, both use the loops of `serial.py`.
 """

@@ -6,18 +6,28 @@ the sizes of the terms, and the factorisation.
 
 import equinox as eqx
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from ..krylov.jacobian import MatrixFreeJacobian
 from ..vectors import Rows, Vector
 from .colouring import Entries, Index
-from .layout import Listed
+from .layout import add_to, take
 from .pattern import KKTPattern
+from .serial import add_in_turn, is_serial
 
 
-def listed_product(entries: Entries, targets: Index, sources: Index, v: Array, size: int) -> Array:
-    """Σ entries·v[sources] at each of the targets."""
-    return Listed(entries, jnp.asarray(sources), jnp.asarray(targets), size).apply(v)
+def listed_product(entries: Entries, table: Index, v: Array, start: Array) -> Array:
+    """For each row (i, j, k) of the table, add entries[k]·v[j] to start[i]."""
+    if is_serial():
+        return add_in_turn(start, table, lambda _, entries, v, j, k: entries(k) * v(j), entries, v)
+    targets, sources, numbers = map(jnp.asarray, table.T)
+    return add_to(start, targets, take(entries, numbers) * take(v, sources))
+
+
+def numbered(targets: Index, sources: Index) -> Index:
+    """The table for entries that are in this order."""
+    return np.stack([targets, sources, np.arange(targets.size)], axis=1)
 
 
 class SparseJacobian(MatrixFreeJacobian):
@@ -26,7 +36,8 @@ class SparseJacobian(MatrixFreeJacobian):
 
     def _times(self, entries: Entries, v: Vector) -> Rows:
         listed = self.pattern.jacobian
-        return listed_product(entries, listed.rows, listed.columns, v, listed.row_colours.size)
+        zero = jnp.zeros(listed.row_colours.size, v.dtype)
+        return listed_product(entries, numbered(listed.rows, listed.columns), v, zero)
 
     def row_norms(self, scale: Vector) -> Rows:
         return jnp.sqrt(self._times(self.entries**2, scale**2))
@@ -36,5 +47,5 @@ class SparseJacobian(MatrixFreeJacobian):
 
     def abs_rmv(self, u: Float[Array, "k m"]) -> Float[Array, "k n"]:
         listed, sizes = self.pattern.jacobian, jnp.abs(self.entries)
-        ends = listed.columns, listed.rows
-        return jnp.stack([listed_product(sizes, *ends, row, self.x.size) for row in u])
+        table, zero = numbered(listed.columns, listed.rows), jnp.zeros_like(self.x)
+        return jnp.stack([listed_product(sizes, table, row, zero) for row in u])

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from .colouring import Index
+from ..colouring import Index
 
 _WIDTHS = (1, 2, 4)
 _LENGTHS = (16, 32, 64, 128, 256, 512)

@@ -1,19 +1,37 @@
 """The symbolic factorisation: an order of elimination, and the pattern of the factor."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 import pymetis
 from scipy import sparse
+from scipy.sparse.linalg import splu
 
-from .colouring import Index, as_list
+from ..colouring import Index, as_list
 
 _DENSE_DEGREE = 10
 """A node with this many times √size neighbours is eliminated last, as in AMD."""
 
 
-def nested_dissection(rows: Index, columns: Index, size: int) -> Index:
-    """Each node's place in the order. Nested dissection keeps the elimination tree low."""
+def nested_dissection(graph: sparse.csr_array) -> Index:
+    """An order that keeps the elimination tree low."""
+    return np.asarray(
+        pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0]
+    )
+
+
+def minimum_degree(graph: sparse.csr_array) -> Index:
+    """SciPy offers SuperLU's order only with a factorisation, so it gets a dominant diagonal."""
+    matrix = sparse.csc_array(graph + sparse.diags_array(np.diff(graph.indptr) + 1.0))
+    factors = splu(matrix, "MMD_AT_PLUS_A", diag_pivot_thresh=0, options={"SymmetricMode": True})
+    return np.argsort(factors.perm_c)
+
+
+def ordered(
+    rows: Index, columns: Index, size: int, method: Callable[[sparse.csr_array], Index]
+) -> Index:
+    """Each node's place in the order of elimination."""
     rows, columns = rows[rows != columns], columns[rows != columns]
     edges = np.append(rows, columns), np.append(columns, rows)
     graph = sparse.csr_array((np.ones(2 * rows.size, bool), edges), (size, size))
@@ -21,8 +39,7 @@ def nested_dissection(rows: Index, columns: Index, size: int) -> Index:
     order = np.flatnonzero(~dense)
     graph = graph[order][:, order]
     if graph.nnz:
-        adjacency = pymetis.CSRAdjacency(graph.indptr, graph.indices)
-        order = order[np.asarray(pymetis.nested_dissection(adjacency)[0])]
+        order = order[method(graph)]
     return np.argsort(np.append(order, np.flatnonzero(dense)))
 
 

@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from .colouring import Index
-from .layout import add_to, take
+from ..colouring import Index
+from ..layout import add_to, take
 from .schedule import rank_in_run
 from .symbolic import Filled
 
@@ -98,7 +98,7 @@ def _eliminated(panels: Float[Array, "fronts width all"]) -> Float[Array, "front
 
 
 class Stage(NamedTuple):
-    """Where a stage's entries lie in the vector W of `ldl.py`, which begins with a 0 and a 1."""
+    """Where a stage's entries lie in the vector W of `updates.py`."""
 
     panels: Index
     found: Index

@@ -1,0 +1,65 @@
+"""Sparse updates, one scalar at a time, which is the fastest form on a CPU.
+
+XLA compiles a loop to one native function if its body touches under a kilobyte. Such a loop needs
+no padding and no temporary arrays, and each update may read what the one before it wrote. It would
+be very slow on an accelerator, so there the callers use gathers and scatters.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.custom_batching import sequential_vmap
+from jaxtyping import Array
+
+from .colouring import Index
+
+Reader = Callable[[Array], Array]
+
+_UNROLL = 2
+"""Updates in one pass of the loop. With four, the body of a factorisation would be too large."""
+
+
+def is_serial() -> bool:
+    """Whether to use such loops. Either form is right on every device."""
+    return jax.default_backend() == "cpu"
+
+
+def _reader(v: Array) -> Reader:
+    return lambda k: jax.lax.dynamic_index_in_dim(
+        v, k, keepdims=False, allow_negative_indices=False
+    )
+
+
+def add_in_turn(v: Array, table: Index, term: Callable[..., Array], *sources: Array) -> Array:
+    """For each row (t, i, j, …) of `table` in turn, v[t] += term(v, *sources, i, j, …).
+
+    `term` receives each array as a function that reads one entry. `vmap` loops over its members,
+    since a batched body would be too large.
+    """
+    count, width = table.shape
+    if not count:
+        return v
+    padded = np.pad(table.astype(np.uint32), ((0, -count % _UNROLL), (0, 0)), "edge")
+    rows = padded.reshape(-1, _UNROLL * width)
+
+    @sequential_vmap
+    def run(v: Array, *sources: Array) -> Array:
+        listed, readers = jnp.asarray(rows), [_reader(source) for source in sources]
+
+        def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
+            (k, v), row = state, _reader(listed)(state[0])
+            for lane in range(_UNROLL):
+                target, *others = (row[lane * width + j] for j in range(width))
+                change = term(_reader(v), *readers, *others)
+                if lane >= count % _UNROLL > 0:
+                    change = jax.lax.select(k < len(rows) - 1, change, jnp.zeros_like(change))
+                v = jax.lax.dynamic_update_index_in_dim(
+                    v, _reader(v)(target) + change, target, 0, allow_negative_indices=False
+                )
+            return k + np.uint32(1), v
+
+        return jax.lax.while_loop(lambda state: state[0] < len(rows), advance, (np.uint32(0), v))[1]
+
+    return run(v, *sources)
