@@ -44,7 +44,8 @@ class Barrier(NamedTuple):
         weights = problem.regularizer.elastic_weights(problem.lower)
         l1, l2 = (jnp.pad(weight, (0, problem.num_rows)) for weight in weights)
         held = jnp.isinf(l1) | jnp.isinf(l2)
-        lower, upper, l1, l2 = (jnp.where(held, 0, v) for v in (lower, upper, l1, l2))
+        lower, upper = (jnp.where(held, 0, v) for v in (lower, upper))
+        l1, l2 = (jnp.where(lower == upper, 0, v) for v in (l1, l2))
         bounds = [jnp.isfinite(limit) & (lower < upper) for limit in (lower, upper)]
         kink = (l1 > 0) & (lower < 0) & (upper > 0)
         return cls(lower, upper, jnp.stack([*bounds, kink, kink]), l1, l2)

@@ -81,6 +81,7 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     x = x_of(problem, barrier, at.v)
     n, m = x.size, at.y.size
     value, gradient = jax.value_and_grad(lambda x: smooth_objective(problem, barrier, x))(x)
+    gradient = jnp.where(barrier.fixed[:n], 0, gradient)
     c, jacobian = problem.constraints(x), problem.jacobian(x)
     residual = c - at.v[n:]
     y = jnp.where(restoring, residual / units.rows / units.rows, at.y)

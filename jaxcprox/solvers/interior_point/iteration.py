@@ -28,6 +28,8 @@ _RUNAWAY = 100.0
 _PREDICTOR_ACCURACY = 1e-3
 _CORRECTOR_SHARE = 0.9
 """The corrector is tried only if it allows this share of the predictor's step."""
+_SHRINKING = 0.9
+"""At a minimiser that is flat to order p, each Newton step is (p − 2)/(p − 1) of the last."""
 _CLEARLY_NEGATIVE = 1e-3
 """A shift of the Hessian, relative to `Local.scale`, that shows a saddle point."""
 
@@ -152,6 +154,7 @@ def newton_step(
         steps=state.polish.steps + polishing.astype(int),
         error=face.error,
         length=polish_length,
+        shrinking=polishing & (polish_length < _SHRINKING * state.polish.length),
         saddle=newton.shift * state.units.objective > _CLEARLY_NEGATIVE * here.scale,
     )
     # A shift that served at the first try may be far too large, so the next begins lower.

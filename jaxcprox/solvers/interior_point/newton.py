@@ -77,7 +77,7 @@ def factorised(
     borrowed = jnp.where((typical == 0) & (here.gradient == 0), 1e-3, tolerances.fine(size))
     typical += here.terms[:n] / size + borrowed.astype(size.dtype) * metric
     # Where a row's gradient vanishes, nothing else would bound the step in its multiplier.
-    dual += tolerances.epsilon(size) * units.row_slopes**2 / unit
+    dual += tolerances.epsilon(size) * units.row_slopes**2 / jnp.maximum(unit, here.scale)
 
     def attempt(shift: Scalar) -> tuple[tuple[PrimalDual, Any], Flag]:
         primal = equations.weight[:n] + shift * unit / size / size

@@ -66,17 +66,20 @@ def _polish_verdict(
     # The loop measures rounding error with care only at the second point that it sees.
     due = jnp.where(refused, polish.proposals >= 2, (polish.steps >= trial) & ~ready)
     # With no limits there is no other face to find, so a solved one is kept.
+    contracting |= polish.shrinking & (face.error <= 1)
     failed = ~here.finite | (due & ~contracting & (limited | ~solved))
     return ready & ~refused, failed
 
 
-def _resumed(state: State) -> State:
-    """Back at the barrier iterate, to come nearer before the next attempt."""
+def _resumed(state: State, stay: Flag) -> State:
+    """Back at the barrier iterate, unless it may `stay`, to come nearer before the next attempt."""
     polish, like = state.polish, state.curvature
     deeper = polish._replace(
         threshold=polish.threshold * 5 * tolerances.coarse(like), attempts=polish.attempts + 1
     )
-    resumed = state.entering(Phase.BARRIER)._replace(current=state.saved, warm=jnp.array(False))
+    resumed = state.entering(Phase.BARRIER)._replace(
+        current=select(stay, state.current, state.saved), warm=jnp.array(False)
+    )
     # It may have been stuck because μ fell too fast.
     raised = Schedule.at(100 * state.schedule.mu)
     resumed = resumed._replace(schedule=select(polish.early, raised, state.schedule))
@@ -141,7 +144,8 @@ def decided(
     )
 
     to_polish = main & ((error <= polish.threshold) | stuck)
-    verdict = _polish_verdict(state, here, face, some(barrier.present.ravel()), refused)
+    limited = some(barrier.present.ravel())
+    verdict = _polish_verdict(state, here, face, limited, refused)
     ready, failed = (polishing & flag for flag in verdict)
     escaping = ready & polish.saddle & (polish.escapes < _MAX_ESCAPES)
 
@@ -168,7 +172,7 @@ def decided(
     broken, moved = ~here.finite & ~polishing, jnp.array(False)
     for flag, changed in (
         (to_polish, _polishing(barrier, state, here)),
-        (failed, _resumed(state)),
+        (failed, _resumed(state, ~limited & here.finite & (error <= polish.threshold))),
         (escaping, _escaping(barrier, state, here)),
         (to_restoration, _restoring(barrier, state, here)),
         (restored, _restarted(barrier, state, at, jnp.zeros_like(at.v), mu)),

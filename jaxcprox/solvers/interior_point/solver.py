@@ -17,7 +17,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 
-from ...linalg.vectors import Count, Flag, Rows, Vector
+from ...linalg.vectors import Count, Flag, Rows, Vector, some
 from ...problem.standard_form import Problem
 from ...transforms.batching import update_any
 from ...transforms.control import while_loop
@@ -29,7 +29,7 @@ from .evaluation import evaluated
 from .iteration import newton_step
 from .phases import decided
 from .polish import face_at
-from .start import started
+from .start import pins_of, started
 from .state import Phase, Settings, State
 
 _PASSES_PER_STEP = 6
@@ -120,20 +120,22 @@ class InteriorPoint(Solver):
         return state.evaluations
 
     def step(self, problem: Problem, iterate: Iterate, state: State) -> Proposal:
-        point, settings, starting = (
-            iterate.point,
-            self.settings(iterate.point.x),
-            state.is_in(Phase.START),
-        )
+        point, n = iterate.point, iterate.point.x.size
+        # If the rows need a masked entry after all, the solve starts again with none held.
+        pinned = jnp.isfinite(state.pins)
+        needed = some(pinned & (point.unconverged | state.is_in(Phase.RESTORATION)))
+        settings = self.settings(point.x)
+        starting = state.is_in(Phase.START) | (needed & state.handed_over)
         # The loop may have forgiven some rows. It has also moved each bound at which the gradient
         # is infinite, and the polish must keep off those.
         given = limits_of(problem)
-        is_row = jnp.arange(given.shape[1]) >= point.x.size
+        is_row = jnp.arange(given.shape[1]) >= n
         limits = jnp.where(starting & is_row, given, state.limits)
-        barrier, state = (
-            Barrier.of(problem, limits),
-            state._replace(limits=limits, steps=0 * state.steps),
-        )
+        pins = jnp.where(state.starts == 0, pins_of(Barrier.of(problem, given), point), jnp.inf)
+        pins = jnp.where(starting, pins, state.pins)
+        state = state._replace(limits=limits, pins=pins, steps=0 * state.steps)
+        pins = jnp.pad(pins, (0, problem.num_rows), constant_values=jnp.inf)
+        barrier = Barrier.of(problem, jnp.where(jnp.isfinite(pins), pins, limits))
         singular = jnp.pad((given != limits) & ~is_row, ((0, len(barrier.present) - 2), (0, 0)))
         state = select(
             starting, started(problem, barrier, state, point, iterate.y, settings), state
@@ -153,7 +155,7 @@ class InteriorPoint(Solver):
             present = barrier.without_objective(state.is_in(Phase.RESTORATION))
             here = evaluated(problem, present, state)
             face = face_at(barrier, here, state.curvature, jnp.asarray(iterate.tol))
-            refused = (run.passes == 0) & state.handed_over
+            refused = (run.passes == 0) & state.handed_over & ~starting
             state, moved, finished = decided(barrier, state, here, face, settings, refused)
             stepping = running(run) & ~moved & ~finished
             step = lambda old: newton_step(problem, present, old[0], here, face, settings, stepping)

@@ -4,11 +4,13 @@ The solves follow Mehrotra's start for an LP: the nearest point on the rows, mov
 limits, and then multipliers of the size of the reduced gradient.
 """
 
+import math
+
 import jax.numpy as jnp
 
 from ...linalg import tolerances
 from ...linalg.saddle import PrimalDual, joined
-from ...linalg.vectors import Rows, Scalar, largest, total
+from ...linalg.vectors import Rows, Scalar, Vector, finite, largest, smallest, total
 from ...problem.scales import divergence_norm
 from ...problem.standard_form import Point, Problem
 from ...transforms.trees import select
@@ -21,11 +23,35 @@ _WARM_PUSH, _WARM_BARRIER = 0.1, 1e-4
 """The factors on `bound_push` and `initial_barrier`, if the polish of a warm start fails."""
 _LEAST_DEPTH, _DEPTH_SHARE = 10.0, 0.25
 """How far inside its limits a QP starts: in sizes, or as a share of the room between them."""
+_MASK_GAP = 1e7
+"""A mask's cost is at least this many times those of the ordinary entries."""
+_MASK_FLATNESS = 1e-2
+"""On the way to its limit, a mask's slope changes by at most this share."""
 
 
 def is_quadratic_program(problem: Problem) -> bool:
     """Such a problem is finite everywhere, so its start may move far."""
     return problem.objective_structure.quadratic and not problem.curved
+
+
+def pins_of(barrier: Barrier, point: Point) -> Vector:
+    """Where to hold each entry that a huge cost pushes to a limit or to zero, or else infinity.
+
+    Such a mask would set μ, and the other entries would be lost in its rounding error. The ordinary
+    entries are those whose effect is below the geometric mean.
+    """
+    x, slope, n = point.x, point.gradient, point.x.size
+    lower, upper, l1 = barrier.lower[:n], barrier.upper[:n], barrier.l1[:n]
+    net = jnp.abs(slope) - l1
+    target = jnp.clip(jnp.where(net < 0, 0, jnp.where(slope > 0, -jnp.inf, jnp.inf)), lower, upper)
+    effects = jnp.maximum(jnp.abs(net), 1e-3 * point.curvature)
+    counted = (effects > 0) & (lower < upper)
+    logs = jnp.where(counted, jnp.log(effects) + jnp.log(point.size), -jnp.inf)
+    mean = total(finite(logs)) / total(counted.astype(x.dtype))
+    ordinary = -smallest(jnp.where(logs <= mean, -logs, jnp.inf), jnp.inf)
+    flat = point.secant_diagonal * jnp.abs(target - x) <= _MASK_FLATNESS * jnp.abs(net)
+    masked = flat & (logs > ordinary + math.log(_MASK_GAP)) & jnp.isfinite(ordinary)
+    return jnp.where(masked & (jnp.abs(net) >= effects), target, jnp.inf)
 
 
 def _units(barrier: Barrier, point: Point, violation: Rows) -> tuple[Rows, Scalar]:

@@ -109,6 +109,8 @@ class Polish(NamedTuple):
     error: Scalar
     length: Scalar
     """Of the last step."""
+    shrinking: Flag
+    """Whether that was clearly shorter than the one before it."""
     saddle: Flag
     """Whether that step met clearly negative curvature."""
     early: Flag
@@ -124,6 +126,8 @@ class State(NamedTuple):
     warm: Flag
     """Whether the next start is an earlier solve's answer."""
     limits: Float[Array, "2 n+m"]
+    pins: Vector
+    """The value at which each masked entry is held, and infinity for the others."""
     current: Unknowns
     saved: Unknowns
     """The barrier iterate at which the polish or the restoration began."""
@@ -163,6 +167,7 @@ class State(NamedTuple):
             phase=none + int(Phase.START),
             warm=jnp.array(warm),
             limits=limits,
+            pins=x + jnp.inf,
             current=Unknowns(sides[0], y, sides, sides),
             saved=Unknowns(sides[0], y, sides, sides),
             units=Units(x, y, y, zero, zero, zero),
@@ -176,7 +181,7 @@ class State(NamedTuple):
             lowest_error=zero,
             stalled_steps=none,
             restoration=Restoration(zero + jnp.inf, zero),
-            polish=Polish(threshold, sides > 0, none, zero, zero, no, no, none, none, none),
+            polish=Polish(threshold, sides > 0, none, zero, zero, no, no, no, none, none, none),
             starts=none,
             evaluations=none,
             steps=none,
