@@ -129,7 +129,10 @@ def newton_step(
     gradient = here.lagrangian_gradient + jnp.where(estimating, 0, barrier.gradient(at, zero))
     first = jnp.where(projecting, 0, gradient), jnp.where(estimating | restoring, 0, here.residual)
     first = select(polishing, (face.gradient, face.residual), first)
-    accuracy = jnp.where(polishing, tolerances.half_digits(like), _PREDICTOR_ACCURACY)
+    # To refine a step whose residual is rounding error would spread that error to every entry.
+    accuracy = jnp.where(
+        polishing & (face.error > 1), tolerances.half_digits(like), _PREDICTOR_ACCURACY
+    )
     dv, dy, iterations = newton.solve(
         *first, accuracy, jnp.where(live, settings.max_refinements, 0)
     )

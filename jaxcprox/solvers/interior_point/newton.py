@@ -74,10 +74,12 @@ def factorised(
     metric, dual = here.scale / size / size, equations.elastic + _softness(equations)
     typical, unit = matrix.hessian_diagonal(), units.objective
     # An entry without a cost may have no terms but multipliers that are rounding error.
-    borrowed = jnp.where((typical == 0) & (here.gradient == 0), 1e-3, tolerances.fine(size))
+    borrowed = jnp.where((typical == 0) & (here.gradient == 0), 1e-3, tolerances.negligible(size))
     typical += here.terms[:n] / size + borrowed.astype(size.dtype) * metric
     # Where a row's gradient vanishes, nothing else would bound the step in its multiplier.
-    dual += tolerances.epsilon(size) * units.row_slopes**2 / jnp.maximum(unit, here.scale)
+    # The bound eases with the residual, since the multiplier may have to grow without limit.
+    share = jnp.clip(jnp.abs(here.residual) / units.rows, tolerances.epsilon(size), 1)
+    dual += tolerances.epsilon(size) * share * units.row_slopes**2 / jnp.maximum(unit, here.scale)
 
     def attempt(shift: Scalar) -> tuple[tuple[PrimalDual, Any], Flag]:
         primal = equations.weight[:n] + shift * unit / size / size

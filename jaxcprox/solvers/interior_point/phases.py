@@ -172,7 +172,7 @@ def decided(
     broken, moved = ~here.finite & ~polishing, jnp.array(False)
     for flag, changed in (
         (to_polish, _polishing(barrier, state, here)),
-        (failed, _resumed(state, ~limited & here.finite & (error <= polish.threshold))),
+        (failed, _resumed(state, ~limited & here.finite & (error <= tolerances.half_digits(like)))),
         (escaping, _escaping(barrier, state, here)),
         (to_restoration, _restoring(barrier, state, here)),
         (restored, _restarted(barrier, state, at, jnp.zeros_like(at.v), mu)),
