@@ -156,6 +156,20 @@ def heating(side: int) -> Model:
     return _model(parts, (np.zeros(n), -np.inf, 2.6), (np.zeros(n), 0, 9))
 
 
+def windows(n: int, m: int, width: int) -> Model:
+    """A smooth signal in a box, with m convex rows that each read `width` neighbouring entries."""
+    rng = np.random.default_rng(0)
+    target, slopes = rng.normal(size=n), rng.normal(size=(width, m))
+    first = np.linspace(0, n - width, m).astype(int)
+
+    def parts(z: Any, xp: Any) -> tuple[Any, list[Any], list[Any]]:
+        rows = sum(xp.take(z, first + k) * slopes[k] for k in range(width))
+        cost = xp.sum((z - target) ** 2) + xp.sum((z[1:n] - z[0 : n - 1]) ** 4)
+        return cost, [], [rows + xp.take(z, first) ** 2 - 0.1]
+
+    return _model(parts, (np.zeros(n), -1, 1))
+
+
 OWN: dict[Callable[[int], Model], tuple[int, ...]] = {
     car: (100, 300, 800),
     crane: (100, 300, 1000),

@@ -19,6 +19,7 @@ MODULES = {
     **dict.fromkeys(("maros", "robots"), "quadratic.collections"),
     "lp": "quadratic.linear",
     "control": "control.models",
+    "crossover": "control.crossover",
     "mpc": "control.mpc",
     "frontiers": "quadratic.frontiers",
     **dict.fromkeys(("layers", "batches"), "derivatives.layers"),

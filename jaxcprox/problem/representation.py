@@ -37,6 +37,7 @@ def largest_looped_batch(size: int, *, dense_qp: bool, linear_model: bool, spars
 
     Such a program is smaller, no member waits for the slowest, and its matrices stay in the cache.
     But the members share no passes over data, and tiny ones are not vectorised. `size` is n + m.
+    A `sparse` factorisation is a serial loop, which no batch could share.
     """
     if jax.default_backend() != "cpu" or (linear_model and not dense_qp and not sparse):
         return 0

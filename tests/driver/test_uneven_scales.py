@@ -62,9 +62,7 @@ def linear_cost(x, cost):
 
 @every_solver
 def test_a_huge_cost_at_a_bound(solver, dtype):
-    # The barrier parameter follows the largest cost, and float32 cannot span that range.
-    beyond_range = isinstance(solver, jcp.InteriorPoint) and dtype is np.float32
-    for cost in (1e9,) if beyond_range else (1e9, 1e30):
+    for cost in (1e9, 1e30):
         costs = np.array([-1, -0.25, cost], dtype)
         sol = solve(linear_cost, np.ones(3, dtype), costs, bounds=(0, None), solver=solver)
         check(sol, [1, 0.25, 0], solver)

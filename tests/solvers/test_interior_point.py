@@ -137,6 +137,37 @@ def test_a_wrong_pattern_gives_no_false_success(reference, monkeypatch, chosen):
     assert_close(easy.x, np.sign(TARGET) * np.maximum(np.abs(TARGET) / 3 - 0.3, 0) / 1.5, 1e-7)
 
 
+def test_masked_edges_of_a_network_carry_nothing_unless_they_must(dtype, chosen):
+    n, rng = 120, np.random.default_rng(0)
+    prices = rng.uniform(1, 2, (2, n))
+    masks = np.stack([np.arange(n) % 3 == 0, np.arange(n) % 3 == 1])
+
+    def flow(cost):
+        """Each link of a chain has two edges, and one unit flows along it."""
+        balance = lambda x: jnp.diff(x.sum(axis=0), prepend=jnp.ones(1, dtype))
+        fn, start = lambda x: jnp.sum(cost * x + x**2 / 2), np.zeros((2, n), dtype)
+        return jcp.minimize(fn, start, equality=balance, bounds=(0, None)).x
+
+    shared = (1 + prices[::-1] - prices) / 2
+    expected = np.where(masks, 0, np.where(masks[::-1], 1, shared))
+    for mask in (1e9, 1e30):
+        x = flow(np.where(masks, mask, prices).astype(dtype))
+        assert chosen[-1] and np.array_equal(x == 0, masks)
+        assert_close(x, expected, 1e-5)
+    if dtype is np.float64:
+        cost = np.where(masks, 1e9, prices)
+        cost[1, 0] = 2e9
+        expected[:, 0] = 1, 0
+        assert_close(flow(cost), expected, 1e-5)
+
+
+def test_it_reaches_a_flat_minimiser():
+    fn = lambda x: (x[0] - x[1]) ** 2 + (x[2] - 1) ** 4 + (x[3] - 1) ** 6 + x[4] ** 2
+    rows = lambda x: jnp.stack([x[0] + x[1] ** 2 - 2, x[4] - 1])
+    sol = jcp.minimize(fn, np.full(5, 2.0), equality=rows, solver=jcp.InteriorPoint())
+    assert_close(sol.x, np.ones(5), 1e-6)
+
+
 def test_it_leaves_a_saddle_point():
     fn = lambda x, tilt: (x[0] ** 2 - 1) ** 2 + (x[1] - tilt) ** 2
     for tilt in (0.0, 1.0):

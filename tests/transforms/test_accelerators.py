@@ -68,7 +68,8 @@ def test_the_matrix_free_path_lowers():
     )
 
 
-def test_a_sparse_problem_lowers():
+def test_a_sparse_problem_lowers(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     check_lowering(lambda t: pendulum(jnp.stack([t, t]), jnp.ones(3), throw=False))
 
 

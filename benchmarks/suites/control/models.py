@@ -4,6 +4,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import jax
 import numpy as np
@@ -49,13 +50,12 @@ def problems(options: Options) -> list[Case]:
     ]
 
 
-def solve(trial: Trial) -> Result:
+def solve(trial: Trial, **options: Any) -> Result:
     """Under `jit`. The analysis is counted as conversion, and includes the first tracing."""
     instance, model = trial.problem, trial.problem.model
     rows = {"equality": instance.equalities, "inequality": instance.inequalities}
-    call = partial(
-        jcp.minimize, instance.objective, **rows, bounds=(model.lower, model.upper), throw=False
-    )
+    options |= {"bounds": (model.lower, model.upper), "throw": False}
+    call = partial(jcp.minimize, instance.objective, **rows, **options)
     start, begin = ours.on_device(model.start), time.perf_counter()
     jax.eval_shape(call, start)
     traced = time.perf_counter() - begin
