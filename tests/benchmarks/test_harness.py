@@ -30,7 +30,8 @@ from benchmarks.harness import (
 )
 from benchmarks.solvers import ours
 
-NAMES = """batches cca cutest dct elastic equalities frontiers invariances large layers manifold
+NAMES = """batches cca control crossover cutest dct elastic equalities frontiers invariances large
+layers lp manifold mpc
 maros modes obstacles paths polyhedral published raw regression robots scaling single
 spheres sweeps"""
 
