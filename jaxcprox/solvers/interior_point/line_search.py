@@ -29,6 +29,8 @@ _VIOLATION_RANGE = 1e4
 _CORRECTION_RATE = 0.99
 _LEAST_STEP_SHARE = 0.05
 # These are empirical choices.
+_MOST_VIOLATION = 100.0
+"""Relative to the first violation. The paper has 10⁴."""
 _RESET_SHARE = 0.9
 _MAX_TRIALS = 40
 
@@ -180,7 +182,7 @@ def line_search(
         switched |= restoring | ((theta <= theta_noise) & (slope < 0))
         accepted = jnp.where(switched, armijo, sufficient) & jnp.isfinite(change + violation)
         accepted &= state.filter.accepts(violation - theta_noise, change - noise)
-        accepted &= violation <= _VIOLATION_RANGE * units.violation
+        accepted &= violation <= _MOST_VIOLATION * units.violation
         accepted &= ~stage(_Stage.CORRECTOR) | (length >= plan.least_corrector_step)
 
         correct = jnp.where(

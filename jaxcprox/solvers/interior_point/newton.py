@@ -77,9 +77,8 @@ def factorised(
     borrowed = jnp.where((typical == 0) & (here.gradient == 0), 1e-3, tolerances.negligible(size))
     typical += here.terms[:n] / size + borrowed.astype(size.dtype) * metric
     # Where a row's gradient vanishes, nothing else would bound the step in its multiplier.
-    # The bound eases with the residual, since the multiplier may have to grow without limit.
-    share = jnp.clip(jnp.abs(here.residual) / units.rows, tolerances.epsilon(size), 1)
-    dual += tolerances.epsilon(size) * share * units.row_slopes**2 / jnp.maximum(unit, here.scale)
+    # A looser bound reaches points with no true multipliers, at which the KKT test means little.
+    dual += tolerances.epsilon(size) * units.row_slopes**2 / unit
 
     def attempt(shift: Scalar) -> tuple[tuple[PrimalDual, Any], Flag]:
         primal = equations.weight[:n] + shift * unit / size / size
