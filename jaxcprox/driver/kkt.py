@@ -35,6 +35,8 @@ _NEARLY_DONE = 1e-3
 """An entry or a row that is this much nearer than the farthest does not set the scale of a step."""
 _FLAT = 1e-3
 """A violation that no move reduces by this share of itself is stationary."""
+_LEAST_ROW_SHARE = 1e-4
+"""A size that moves no row by this share of its magnitude is too small to excuse a residual."""
 _GROUP_SPREAD = 100.0
 """Where r couples entries, they share a prox step. It may be this much too long for some."""
 
@@ -177,7 +179,8 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     if problem.num_rows:
         # An entry without a cost may have no terms but multipliers that are rounding error.
         # It borrows the scale of the weakest cost.
-        allowed += jnp.where(point.gradient_terms == 0, tol * finite(borrowed) / point.size, 0)
+        length = jnp.maximum(point.size, finite(_LEAST_ROW_SHARE / row_density))
+        allowed += jnp.where(point.gradient_terms == 0, tol * finite(borrowed) / length, 0)
     residual, held = _residual(problem, point, scales, lagrangian_gradient, allowed, tol)
     errors = ratio(jnp.abs(residual), allowed)
 

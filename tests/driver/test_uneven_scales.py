@@ -3,6 +3,8 @@
 Each runs in both dtypes. A first-order method may fail on them, but must not claim a wrong answer.
 """
 
+import dataclasses
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -279,3 +281,16 @@ def test_a_step_that_collapses_a_variable(controls, least, solver, dtype):
     assert sol.status != Status.INFEASIBLE and (sol.success or not solver.second_order)
     if sol.success:
         np.testing.assert_allclose(sol.x["T"], least, rtol=1e-4)
+
+
+def test_a_tiny_unit_does_not_excuse_an_entry_without_a_cost():
+    fn, row = lambda x: (x[1] - 1) ** 2, lambda x: x[1] - x[0] - 5
+    again = lambda **options: jcp.minimize(fn, np.ones(2), equality=row, throw=False, **options)
+    sol = again()
+    wrong = dataclasses.replace(
+        sol,
+        x=np.array([1e-15, 5 + 1e-15]),
+        multipliers=sol.multipliers._replace(equality=np.array(-8.0)),
+        memory=sol.memory | {"scales": sol.memory["scales"] | {"unit": np.array([1e-15, 1])}},
+    )
+    assert sol.success and not again(warm_start=wrong, max_steps=0).success
