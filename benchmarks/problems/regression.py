@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
+from scipy.signal import lfilter
 from scipy.special import expit
 from sklearn.datasets import load_svmlight_file
 from sklearn.feature_extraction.text import TfidfTransformer
@@ -31,6 +32,8 @@ class Regression:
     y: np.ndarray
     logistic: bool
     known: tuple[float, int] | None = None
+    depth: float = 0.01
+    """The last weight of a path, as a share of λmax."""
 
     def smooth(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         scores, y = self.A @ x, self.y
@@ -51,10 +54,10 @@ class Regression:
         return 1 / self.y.size if by_samples else self.largest_weight / 100
 
     def fits(self, count: int = 1) -> "Fits":
-        """A fit at `weight` alone, or `count` fits from λmax down to λmax/100."""
+        """A fit at `weight` alone, or `count` fits from λmax down to `depth`."""
         if count == 1:
             return Fits(self, np.array([self.weight]))
-        return Fits(self, self.largest_weight * np.geomspace(1, 0.01, count))
+        return Fits(self, self.largest_weight * np.geomspace(1, self.depth, count))
 
 
 class Fits(NamedTuple):
@@ -84,6 +87,17 @@ def from_libsvm(path: Path, loss: str) -> Regression:
     A = sparse.csr_matrix((A.data, A.indices, A.indptr), A.shape)
     logistic = loss == "logistic"
     return Regression(A, np.where(y == y.max(), 1.0, -1.0) if logistic else y, logistic)
+
+
+def tall(m: int, n: int, loss: str) -> Regression:
+    """Neighbouring columns have correlation 0.6, and a third of them bear on the target."""
+    rng, logistic = np.random.default_rng(0), loss == "logistic"
+    A = lfilter([0.8], [1, -0.6], rng.normal(size=(m, n)))
+    signal = A @ (rng.normal(size=n) * (rng.random(n) < 1 / 3))
+    signal /= signal.std()
+    if logistic:
+        return Regression(A, np.sign(3 * signal + rng.logistic(size=m)), logistic)
+    return Regression(A, signal + 0.03 * rng.normal(size=m), logistic, depth=1e-3)
 
 
 def enlarged(problem: Regression, factor: int, seed: int = 0) -> Regression:

@@ -1,1 +1,1 @@
-"""The outer loop, the certificate, and the rules that set a status."""
+"""The outer loop, the certificate, the rules that set a status, and sequences of solves."""

@@ -2,21 +2,19 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..driver import loop
-from ..linalg.vectors import Count, Scalar, Vector, finite
+from ..driver.continuation import follow
 from ..problem.linear import Linear
-from ..problem.standard_form import Problem
 from ..regularizers import L1, Regularizer
-from ..solution import Solution, Status
+from ..solution import Solution
 from ..solvers import Solver
-from ..transforms.trees import concrete, frozen, select
+from ..transforms.trees import concrete, frozen
 from .compiled import compiled
 from .inputs.request import Request, read_request
 from .inputs.statement import Statement
@@ -102,44 +100,16 @@ def _read_weights(weights: Any) -> Any:
     return weights
 
 
-class _Last(NamedTuple):
-    """The last solve that converged, and its differences from the one before."""
-
-    start: loop.Start
-    weight: Scalar
-    move: Vector
-    stride: Scalar
-
-
-def _predicted(problem: Problem, last: _Last, weight: Scalar) -> loop.Start:
-    """A start on the secant, for a linear model: elsewhere a path may jump between minima."""
-    if problem.model is None or problem.num_rows:
-        return last.start
-    x, share = last.start.x, jnp.clip(finite((weight - last.weight) / last.stride), 0, 2)
-    return last.start._replace(x=problem.regularizer.stop_at_kink(x, x + share * last.move))
-
-
 @compiled
 def _path(statement: Statement, request: Request, weights: Float[Array, " k"]) -> Solution:
-    solve = Solve(statement, request)
+    solve = Solve(statement, request, shared=True)
     whole, weights = solve.problem, weights.astype(solve.form.dtype)
-
-    def at(weight: Scalar) -> Problem:
-        return dataclasses.replace(
-            whole, regularizer=dataclasses.replace(whole.regularizer, weight=weight)
-        )
-
-    def advance(last: _Last, entry: tuple[Count, Scalar]) -> tuple[_Last, loop.Outcome]:
-        index, weight = entry
-        start = _predicted(frozen(whole), last, weight)
-        outcome = solve.run(at(weight), start, index, weights.size)
-        x, state = outcome.best.x, solve.solver.init(frozen(whole), outcome.remembered)
-        start = last.start._replace(x=x, y=outcome.best.y, scales=outcome.scales, state=state)
-        following = _Last(start, weight, x - last.start.x, weight - last.weight)
-        return select(outcome.status == int(Status.CONVERGED), following, last), outcome
-
-    start, unknown = solve.start._replace(certified=jnp.array(False)), jnp.nan * frozen(weights[0])
-    first = _Last(start, unknown, jnp.zeros_like(start.x), unknown)
-    _, outcomes = jax.lax.scan(advance, first, (jnp.arange(weights.size), frozen(weights)))
+    scaled = lambda weight: dataclasses.replace(whole.regularizer, weight=weight)
+    run = lambda problem, start, index: solve.run(problem, start, index, weights.size)
+    at = lambda index: frozen(scaled(weights[index]))
+    outcomes = follow(run, frozen(whole), solve.solver, solve.start, frozen(weights), at)
     # Derivatives are attached outside the loop, which would save the data for every weight.
-    return jax.vmap(lambda w, outcome: solve.solution(at(w), outcome))(weights, outcomes)
+    finish = lambda w, outcome: solve.solution(
+        dataclasses.replace(whole, regularizer=scaled(w)), outcome
+    )
+    return jax.vmap(finish)(weights, outcomes)

@@ -1,6 +1,8 @@
 """A request as it is traced: the start, the loop, and the differentiable Solution."""
 
 import functools
+from collections.abc import Callable
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,6 +10,7 @@ import jax.numpy as jnp
 
 from ..derivative.implicit import Optimum, differentiable
 from ..driver import loop
+from ..driver.continuation import sweep
 from ..driver.kkt import Tolerance, bound_multipliers
 from ..linalg.vectors import Count
 from ..problem.layout import Layout, flatten
@@ -16,7 +19,7 @@ from ..problem.standard_form import Problem
 from ..solution import Solution, Status
 from ..solvers import Solver
 from ..solvers.choice import choose
-from ..transforms.batching import one_by_one
+from ..transforms.batching import one_by_one, with_batching_rule
 from ..transforms.trees import frozen
 from .inputs.request import Request
 from .inputs.statement import Statement, Translation
@@ -51,12 +54,23 @@ def _start(form: Translation, solver: Solver, warm: Solution | None) -> loop.Sta
     )
 
 
+def _swept(single: Callable[..., loop.Outcome], inputs: Any, mapped: Any) -> loop.Outcome | None:
+    """A batch in which only the regularizer varies is a path."""
+    (problem, solver, start, *limits), varying = inputs, mapped[0].regularizer
+    if sum(jax.tree.leaves(mapped)) > sum(jax.tree.leaves(varying)):
+        return None
+    run = lambda problem, start, _: single(problem, solver, start, *limits)
+    return sweep(run, solver.prepared(problem, shared=True), solver, start, varying)
+
+
 class Solve:
     """The iterations are never differentiated: `run` freezes all that they see."""
 
-    def __init__(self, statement: Statement, request: Request):
+    def __init__(self, statement: Statement, request: Request, shared: bool = False):
+        """`shared` says that many solves will use the problem."""
         self.request, self.form = request, Translation(statement)
-        self.problem, solver = choose(self.form.problem, request.solver)
+        problem, solver = choose(self.form.problem, request.solver)
+        self.problem = solver.prepared(problem, shared)
         if request.smoothing is not None and not self.problem.regularizer.elastic:
             raise ValueError(
                 "`smoothing` needs a barrier problem, which exists only for `L1`, `ElasticNet` or "
@@ -76,7 +90,10 @@ class Solve:
         run = functools.partial(loop.run, history_length=request.history_length)
         if request.progress:
             return run(*inputs, report=Bar(frozen(tolerance.target), index, solves))
-        return one_by_one(run, *inputs, largest_batch=problem.largest_looped_batch)
+        single = functools.partial(one_by_one, run, largest_batch=problem.largest_looped_batch)
+        if solves > 1 or not problem.sweeps_along_path:
+            return single(*inputs)
+        return with_batching_rule(single, _swept, *inputs)
 
     def solution(self, problem: Problem, outcome: loop.Outcome) -> Solution:
         """The outcome in the user's pytrees, as a function of the arrays in `problem`."""

@@ -24,6 +24,11 @@ from .probes import SIZE_SEED, Probes, changes
 from .scales import VANISHED, Scales
 from .standard_form import Point, Problem
 
+_HARMLESS_NOISE = 0.1
+"""An error in the gradient of this share of what the KKT test allows is ignored."""
+_CLEAR_FAILURE = 100.0
+"""With a residual of this many times its allowance, a point needs no closer look."""
+
 
 class Effort(NamedTuple):
     """How far the solve has come, which decides what is worth measuring."""
@@ -68,6 +73,28 @@ def _of_model(model: LinearModel, probes: Probes) -> _Smooth:
     return _Smooth(value, gradient, model.diagonal(fit) * probes.size, error, fit)
 
 
+def _of_normal_equations(
+    problem: Problem, model: LinearModel, probes: Probes, tol: Scalar
+) -> _Smooth:
+    """The data are read only where the Gram matrix's rounding error could change the verdict."""
+    assert model.normal is not None
+    x, diagonal, regularizer = probes.x, model.spread, problem.regularizer
+    value, gradient, noise = model.normal.evaluate(x)
+    allowed = tol * jnp.maximum(jnp.abs(gradient), regularizer.elastic_weights(x)[0])
+    step = 1 / jnp.where(diagonal > 0, diagonal, 1)
+    residual = jnp.abs(x - problem.prox(x - step * gradient, step)) / step
+    least = diagonal * probes.resolution
+    fails = some(residual > _CLEAR_FAILURE * (noise + allowed + least))
+    doubtful = (some(noise > _HARMLESS_NOISE * allowed) & ~fails) | probes.thorough
+
+    def from_data() -> tuple[Scalar, Vector, Vector]:
+        smooth = _of_model(model, probes)
+        return smooth.value, smooth.gradient, smooth.error
+
+    value, gradient, error = cond_any(doubtful, from_data, (value, gradient, least))
+    return _Smooth(value, gradient, diagonal * probes.size, error, None)
+
+
 def _of_quadratic(
     hessian: Array, probes: Probes, value: Scalar, gradient: Vector, noise: Vector | float
 ) -> _Smooth:
@@ -109,7 +136,13 @@ def evaluate(
         return outputs, (value, gradient)
 
     if model is not None and not k:
-        smooth, singular, count = _of_model(model, probes), scales.singular, jnp.ones((), int)
+        reduced = model.normal is not None and effort.differences
+        smooth = (
+            _of_normal_equations(problem, model, probes, tol)
+            if reduced
+            else _of_model(model, probes)
+        )
+        singular, count = scales.singular, jnp.ones((), int)
         rows = row_curvature = row_noise = x[:0]
     elif problem.constant_hessian is not None and not effort.differences:
         smooth = _of_quadratic(problem.constant_hessian, probes, *problem.gradient(x), 0)

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, PyTree
 
 from ..linalg.vectors import Flag, Scalar, Vector, finite, largest
-from ..regularizers import L1, ElasticNet, GroupL2, Regularizer, SparseGroupL2
+from ..regularizers import L1, ElasticNet, GroupL2, Nuclear, Regularizer, SparseGroupL2
 from ..transforms.trees import broadcast_prefix, paired_children
 from .layout import Layout, flatten
 
@@ -111,6 +111,12 @@ class FlatRegularizer(eqx.Module):
         return all(type(b.regularizer) in (L1, ElasticNet, type(None)) for b in self.blocks)
 
     @property
+    def convex(self) -> bool:
+        """Whether r is known to be convex. A user's own may not be."""
+        known = L1, ElasticNet, GroupL2, SparseGroupL2, Nuclear, type(None)
+        return all(type(b.regularizer) in known for b in self.blocks)
+
+    @property
     def absent(self) -> bool:
         """Whether no block has a regularizer."""
         return all(block.regularizer is None for block in self.blocks)
@@ -130,6 +136,12 @@ class FlatRegularizer(eqx.Module):
     def value(self, x: Vector) -> Scalar:
         terms = [b.regularizer.value(b.tree(x)) for b in self.blocks if b.regularizer is not None]
         return self._weighted(jnp.sum(flatten(terms, x.dtype)))
+
+    def strength(self, like: Vector) -> Scalar:
+        """A number in proportion to the weights, by which regularizers of one form are ordered."""
+        if self.elastic:
+            return jnp.sum(finite(jnp.stack(self.elastic_weights(like))))
+        return self.value(jnp.ones_like(like))
 
     def _weighted(self, v: Array) -> Array:
         if self.weight is None:

@@ -5,10 +5,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
-from ..linalg.operator import Samples
+from ..linalg.operator import DenseMatrix, Samples
 from ..linalg.tolerances import epsilon
 from ..linalg.vectors import Scalar, Vector, dot, largest, random_direction, ratio
 from ..losses import LinearLoss
+from .normal_equations import NormalEquations
+
+_LEAST_ASPECT = 2
+"""The samples for each feature from which data count as tall."""
+_MOST_REDUCED = {False: 512, True: 4096}
+"""The most features whose Gram matrix is formed: for one solve, and for a path or a sweep."""
 
 
 class Fit(NamedTuple):
@@ -25,11 +31,21 @@ class LinearModel(eqx.Module):
     loss: LinearLoss
     spread: Vector
     """The Hessian's diagonal, if each sample's loss had unit curvature."""
+    normal: NormalEquations | None = None
 
     @classmethod
     def of(cls, loss: LinearLoss, x: Vector) -> "LinearModel":
         loss = eqx.tree_at(lambda loss: loss.A, loss, loss.A.prepared(x))
         return cls(loss, loss.A.spread(loss.shares(x), loss.fit_intercept))
+
+    def reduced(self, shared: bool) -> "LinearModel":
+        """With the normal equations, if they repay their cost in one solve or in `shared` ones."""
+        loss, n = self.loss, self.spread.size
+        tall = isinstance(loss.A, DenseMatrix) and loss.target.size >= _LEAST_ASPECT * n
+        if not (loss.quadratic and tall and n <= _MOST_REDUCED[shared]) or self.normal is not None:
+            return self
+        normal = NormalEquations.of(loss, self.spread)
+        return LinearModel(loss, jnp.diagonal(normal.gram), normal)
 
     def evaluate(self, x: Vector) -> tuple[Scalar, Vector, Fit]:
         """The value, the gradient and the fit, from one product with A and one with Aᵀ."""

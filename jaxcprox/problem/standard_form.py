@@ -108,6 +108,15 @@ class Problem(eqx.Module):
         return self.bounded and not self.polynomial
 
     @property
+    def sweeps_along_path(self) -> bool:
+        """Whether a `vmap` over the regularizer alone starts each solve from another's answer.
+
+        The problem must be convex, or the start could change the answer.
+        """
+        convex = self.model is not None and self.regularizer.convex and not self.curved
+        return convex and not self.regularizer.absent and jax.default_backend() == "cpu"
+
+    @property
     def largest_looped_batch(self) -> float:
         dense_qp = self.constant_hessian is not None and self.constant_hessian.ndim == 2
         size, linear_model = self.lower.size + self.num_rows, self.model is not None

@@ -99,6 +99,10 @@ class Solver(eqx.Module):
         """At how many points the solver itself has evaluated the functions and their gradients."""
         return 0
 
+    def prepared(self, problem: Problem, shared: bool) -> Problem:
+        """The problem with what repays computing once. Many solves may have it `shared`."""
+        return problem
+
     def objection(self, problem: Problem) -> str | None:
         """Why the problem is outside this method's class, as "takes only …". None if it is not."""
         return None

@@ -73,6 +73,37 @@ def batch_last(fn: Callable[[T, Array], Array]) -> Callable[[T, Array], Array]:
     return wrapped
 
 
+def _may_be_divided(batch: Any) -> bool:
+    """Whether a mesh may give each device some of the members."""
+    meshes = [jax.typeof(v).sharding.mesh for v in jax.tree.leaves(batch)]
+    return any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
+
+
+def with_batching_rule(fn: Callable[..., T], rule: Callable[..., T | None], *args: Any) -> T:
+    """`fn(*args)`, which `vmap` turns into `rule(fn, args, mapped)` unless that gives None.
+
+    `mapped` is shaped like `args`, and says which leaves have the batch as their first axis. `fn`
+    must capture no tracer and return arrays only. It is traced once for each form of its arguments.
+    """
+    arrays, static = eqx.partition(args, eqx.is_array)
+    traced = eqx.filter_jit(full_precision(lambda *args: fn(*args)))
+    single = lambda arrays: traced(*eqx.combine(arrays, static))
+    wrapped = custom_vmap(full_precision(single))
+
+    @wrapped.def_vmap
+    @full_precision
+    def batched(_size: int, flags: Any, arrays: Any) -> tuple[T, Any]:
+        members, shared = eqx.partition(arrays, flags[0])
+        mapped = eqx.combine(flags[0], jax.tree.map(lambda _: False, static))
+        whole = eqx.combine(arrays, static)
+        result = None if _may_be_divided(members) else rule(traced, whole, mapped)
+        if result is None:
+            result = jax.vmap(lambda own: single(eqx.combine(own, shared)))(members)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return wrapped(arrays)
+
+
 def one_by_one(
     fn: Callable[..., T], *args: Any, largest_batch: float | None = None, shares: bool = False
 ) -> T:
@@ -94,9 +125,7 @@ def one_by_one(
     @wrapped.def_vmap
     def looped(size: int, batched: Any, inputs: list[Array]) -> tuple[list[Array], list[bool]]:
         mapped, shared = eqx.partition(inputs, batched[0])
-        meshes = [jax.typeof(v).sharding.mesh for v in jax.tree.leaves(mapped)]
-        divided = any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
-        unsuited = largest_batch is not None and (size > largest_batch or divided)
+        unsuited = largest_batch is not None and (size > largest_batch or _may_be_divided(mapped))
         if unsuited or (shares and not any(batched[0][:captured])):
             outputs = jax.vmap(lambda own: single(eqx.combine(own, shared)))(mapped)
         else:

@@ -23,6 +23,10 @@ from benchmarks.solvers import ours
 from benchmarks.solvers.regression_peers import BUDGET_SECONDS, JAXOPT, NATIVE_PEERS
 
 TOLERANCES = (1e-4, 1e-5, 1e-6, 1e-7, 1e-8, 1e-9, 1e-10)
+TALL = {
+    "lasso": ((5000, 100), (20_000, 300), (50_000, 1000)),
+    "logistic": ((5000, 100), (20_000, 300)),
+}
 FACTORS, SCALING_BUDGET_SECONDS = (1, 2, 5, 10), 3.0
 
 
@@ -46,6 +50,23 @@ def problems(options: Options, count: int = 1, cap: float | None = None) -> list
     ]
 
 
+def tall_problems(options: Options, count: int, cap: float | None = None) -> list[Case]:
+    return [
+        Case(
+            f"{m} × {n} {loss}",
+            loss,
+            partial(fits, partial(regression.tall, m, n), loss, count),
+            cap=cap,
+        )
+        for loss, shapes in TALL.items()
+        for m, n in options.few(shapes)
+    ]
+
+
+def wide_and_tall(options: Options, count: int = 1, cap: float | None = None) -> list[Case]:
+    return problems(options, count, cap) + tall_problems(options, count, cap)
+
+
 def separately(fn: Any, x0: jax.Array, weights: jax.Array, **options: Any) -> jcp.Solution:
     solutions = [jcp.minimize(fn, x0, regularizer=jcp.L1(w), **options) for w in weights.tolist()]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
@@ -53,7 +74,10 @@ def separately(fn: Any, x0: jax.Array, weights: jax.Array, **options: Any) -> jc
 
 @partial(jax.jit, static_argnames="throw")
 def _swept(fn: Any, x0: jax.Array, weights: jax.Array, **options: Any) -> jcp.Solution:
-    return jax.vmap(lambda w: jcp.minimize(fn, x0, regularizer=jcp.L1(w), **options))(weights)
+    """The batch has the weights in a random order."""
+    order = np.random.default_rng(0).permutation(weights.size)
+    sol = jax.vmap(lambda w: jcp.minimize(fn, x0, regularizer=jcp.L1(w), **options))(weights[order])
+    return jax.tree.map(lambda leaf: leaf[np.argsort(order)], sol)
 
 
 def by_vmap(max_steps: int | None, **arguments: Any) -> jcp.Solution:
@@ -106,17 +130,17 @@ def solve_under_jit(trial: Trial) -> Result:
 
 
 REGRESSION = Suite(
-    partial(problems, cap=5.0),
+    partial(wide_and_tall, cap=5.0),
     [Solver(OURS, partial(solve, separately)), *NATIVE_PEERS, JAXOPT],
     judge,
 )
 PATHS = Suite(
-    partial(problems, count=50, cap=10.0),
+    partial(wide_and_tall, count=50, cap=10.0),
     [Solver(OURS, partial(solve, jcp.path)), *NATIVE_PEERS],
     judge,
 )
 SWEEPS = Suite(
-    partial(problems, count=32),
+    partial(wide_and_tall, count=32),
     [Solver(OURS, partial(solve, by_vmap)), Solver("separate", partial(solve, separately))],
     judge,
 )

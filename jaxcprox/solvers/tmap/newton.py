@@ -3,7 +3,6 @@
 The paper solves for it by CG. The solution by small factorisations is our addition.
 """
 
-import math
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -17,10 +16,6 @@ from ...linalg.vectors import Count, Flag, Scalar, Vector, dot, ratio, smallest,
 from ...transforms.control import inner_loop
 from .partition import Partition
 
-_GRAM_BLOCK = 2**15
-"""The entries of the data that one pass weights, so that a batch holds no copies of all of it."""
-_LEAST_COLUMNS = 16
-"""The narrowest block, so that data with many samples still take few passes."""
 _PATH_LENGTHS = 7
 """A round tries the lengths 1, ½, …, 1/64 along the projected path, and its first breakpoint."""
 
@@ -67,26 +62,6 @@ def by_cg(
         max_iterations=max_iterations,
     )
     return Direction(cg.step, cg.iterations)
-
-
-def weighted_gram(
-    columns: Float[Array, "m k"], weights: Float[Array, " m"], centred: bool
-) -> Array:
-    """CᵀWC, with the columns taken about their weighted means if `centred`."""
-    m, k = columns.shape
-    # The plain means, which a batch shares, take out most of what would cancel.
-    columns = columns - jnp.mean(columns, axis=0) if centred else columns
-    width = min(k, max(_GRAM_BLOCK // m, _LEAST_COLUMNS))
-
-    # The blocks are of columns: cutting the rows would gather data that is sharded by them.
-    def add(block: Count, gram: Array) -> Array:
-        start = jnp.minimum(block * width, k - width)
-        rows = (jax.lax.dynamic_slice_in_dim(columns, start, width, 1).T * weights) @ columns
-        return jax.lax.dynamic_update_slice_in_dim(gram, rows, start, 0)
-
-    gram = jax.lax.fori_loop(0, math.ceil(k / width), add, jnp.zeros((k, k), columns.dtype))
-    sums = weights @ columns
-    return gram - ratio(jnp.outer(sums, sums), jnp.sum(weights)) if centred else gram
 
 
 class _Round(NamedTuple):

@@ -7,9 +7,11 @@ The others are free (I⁻). Without bounds, the intervals are the half-lines of 
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Bool
 
+from ...linalg.packing import Packing
 from ...linalg.vectors import Count, Flag, Scalar, Vector, clip, dot, largest, total
 from ...regularizers.base import threshold
 from ...transforms.control import inner_loop
@@ -56,6 +58,11 @@ class Partition(NamedTuple):
     active: Bool[Array, " n"]
     """I⁺, less the coordinates that a proximal gradient step would leave where they are."""
     r: Separable
+
+    def packed(self, packing: Packing) -> "Partition":
+        """The padding is neither free nor active."""
+        free, active = packing.gather(self.free), packing.gather(self.active)
+        return jax.tree.map(packing.take, self)._replace(free=free, active=active)
 
 
 def partition_at(

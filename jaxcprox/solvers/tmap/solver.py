@@ -11,14 +11,18 @@ method". This is Algorithm 3.1, with the safeguard of Algorithm 4.1. Each step h
 The paper's ψ = f + h is our f + r. `docs/tmap.md` lists the departures from the paper.
 """
 
+import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
+from ...linalg.dense.gram import weighted_gram
 from ...linalg.operator import Restriction
+from ...linalg.packing import Packing
 from ...linalg.tolerances import epsilon
 from ...linalg.vectors import Count, Flag, Scalar, Vector, clip, dot, largest, ratio
 from ...problem.standard_form import Point, Problem
@@ -35,7 +39,7 @@ from ..settings import (
     SHARE,
     check_range,
 )
-from .newton import Direction, by_cg, by_factorisation, weighted_gram
+from .newton import Direction, by_cg, by_factorisation
 from .partition import Partition, Separable, limit_entering, partition_at
 
 _MAX_TRIALS = 80
@@ -144,6 +148,12 @@ class TMAP(Solver):
             return "takes `bounds`, but no `equality`, `inequality` or `linear`"
         return None
 
+    def prepared(self, problem: Problem, shared: bool) -> Problem:
+        model = problem.model
+        if model is None or not self.max_rounds:
+            return problem
+        return dataclasses.replace(problem, model=model.reduced(shared))
+
     def init(self, problem: Problem, previous: Any = None) -> _State:
         return _State(jnp.ones((), problem.lower.dtype))
 
@@ -168,12 +178,16 @@ class TMAP(Solver):
         damping = coefficient * (residual / jnp.sqrt(objective_scale)) ** self.damping_power
 
         # Parts 2 and 3: the Newton step and the line search.
+        used = (partition.free | partition.active) & iterate.live
         if hessian:
             step = self._general_step(problem, iterate, partition, damping, hessian)
+        elif model and model.normal is not None:
+            within = functools.partial(self._quadratic_step, iterate, partition, damping)
+            step = model.normal.on_entries(used, within)
         else:
             assert model is not None
             on = lambda part: self._linear_model_step(problem, iterate, partition, damping, part)
-            step = model.loss.A.on_columns((partition.free | partition.active) & iterate.live, on)
+            step = model.loss.A.on_columns(used, on)
 
         # Our addition: adapt c to the step length, as Levenberg and Marquardt's method does.
         factor = jnp.where(step.length < self.step_shrink, self.damping_growth, 1)
@@ -215,6 +229,20 @@ class TMAP(Solver):
         smooth_decrease = lambda x: value - problem.objective(x)
         return self._line_search(iterate, partition, direction, damping, smooth_decrease)
 
+    def _quadratic_step(
+        self, iterate: Iterate, partition: Partition, damping: Scalar, packing: Packing, gram: Array
+    ) -> _Step:
+        """Parts 2 and 3 on a part of the Gram matrix, with no pass over the data."""
+        partition, rounds = partition.packed(packing), iterate.budget(self.max_rounds)
+        direction = by_factorisation(partition, gram, damping=damping, max_rounds=rounds)
+
+        def smooth_decrease(x: Vector) -> Scalar:
+            move = x - partition.x
+            return -dot(move, partition.gradient + gram @ move / 2)
+
+        step = self._line_search(iterate, partition, direction, damping, smooth_decrease)
+        return step._replace(x=packing.scatter(step.x, iterate.point.x))
+
     def _linear_model_step(
         self,
         problem: Problem,
@@ -227,8 +255,7 @@ class TMAP(Solver):
         point, model, (A, packing, columns) = iterate.point, problem.model, part
         fit = point.fit
         assert model is not None and fit is not None
-        free, active = packing.gather(partition.free), packing.gather(partition.active)
-        partition = jax.tree.map(packing.take, partition)._replace(free=free, active=active)
+        partition = partition.packed(packing)
         loss, diagonal = model.loss, partition.metric
         if columns is not None and self.max_rounds:
             gram = weighted_gram(columns, fit.curvature, loss.fit_intercept)
