@@ -25,6 +25,8 @@ from .state import Phase, State
 
 _DAMPING = 1e-5
 """The paper's κ_d, for a variable with one limit."""
+_LEAST_ROW_SHARE = 1e-6
+"""The size of an entry without a cost moves its rows by about this share of theirs, or more."""
 _RESTORATION_OBJECTIVE, _RESTORATION_PROXIMITY = 1e3, 10.0
 """In restoration, the weights of f and of the squared distance from its start, as multiples of μ.
 They are empirical choices. Without f, it often ends in a local minimum of a curved violation."""
@@ -94,9 +96,13 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     size = jnp.maximum(jnp.abs(x), units.variables)
     row_size = jnp.maximum(jacobian.row_norms(size), jnp.abs(residual))
     cost = jnp.abs(cost) + barrier.l1[:n]
-    terms = joined(cost + jacobian.abs_rmv(jnp.abs(y)[None])[0], jnp.abs(y))
+    row_size = jnp.maximum(row_size, tolerances.half_digits(x) * units.rows)
+    row_terms, density = jacobian.abs_rmv(jnp.stack([jnp.abs(y), 1 / row_size]))
+    # A row that began as rounding error can leave an entry a unit so small that it would not move.
+    floor = jnp.where((cost == 0) & (density > 0), _LEAST_ROW_SHARE / jnp.maximum(density, 1), 0)
+    size, terms = jnp.maximum(size, floor), joined(cost + row_terms, jnp.abs(y))
     own = (cost + state.curvature * size) * size
-    size = joined(size, jnp.maximum(row_size, tolerances.half_digits(x) * units.rows))
+    size = joined(size, row_size)
     effects = terms * size + jnp.pad(own, (0, m))
     # An entry that is pressed against a limit, as by a mask, does not set the scale.
     room = barrier.masked(at.d / size, 1)

@@ -23,8 +23,6 @@ _WARM_PUSH, _WARM_BARRIER = 0.1, 1e-4
 """The factors on `bound_push` and `initial_barrier`, if the polish of a warm start fails."""
 _LEAST_DEPTH, _DEPTH_SHARE = 10.0, 0.25
 """How far inside its limits a QP starts: in sizes, or as a share of the room between them."""
-_LEAST_ROW_SHARE = 1e-6
-"""The unit of an entry without a cost moves its rows by about this share of theirs, or more."""
 _MASK_GAP = 1e7
 """A mask's cost is at least this many times those of the ordinary entries."""
 _MASK_FLATNESS = 1e-2
@@ -73,10 +71,6 @@ def started(
     x, c, n = point.x, point.constraints, point.x.size
     violation = jnp.abs(c - jnp.clip(c, barrier.lower[n:], barrier.upper[n:]))
     rows, objective = _units(barrier, point, violation)
-    # A row that is zero but for rounding can give an entry a unit so small that it would not move.
-    (density,) = point.jacobian.abs_rmv(1 / rows[None])
-    floor = jnp.where(density > 0, _LEAST_ROW_SHARE / jnp.maximum(density, 1), 0)
-    variables = jnp.maximum(point.size, jnp.where(point.gradient_terms == 0, floor, 0))
 
     # If a start had no finite derivatives, the next is pushed less far.
     share = settings.bound_push * 0.1 ** state.starts.astype(x.dtype)
@@ -95,7 +89,7 @@ def started(
         current=select(state.warm, inside._replace(v=joined(x, c)), inside),
         saved=inside,
         units=Units(
-            variables,
+            point.size,
             rows,
             jnp.where(point.row_scale > 0, point.row_scale, rows),
             objective,
