@@ -259,6 +259,7 @@ def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> F
     For linear rows this is Farkas's certificate. For nonlinear ones it is local.
     """
     violation = problem.violation(point.constraints)
+    violation = jnp.where(jnp.abs(violation) <= tol * point.row_scale, 0, violation)
     # A row that holds counts against the sum, by the room that it has left.
     limit = jnp.where(y > 0, problem.row_upper, problem.row_lower)
     y = jnp.where(jnp.isfinite(limit), y, 0)
