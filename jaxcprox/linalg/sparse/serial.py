@@ -60,6 +60,7 @@ def add_in_turn(v: Array, table: Index, term: Callable[..., Array], *sources: Ar
                 )
             return k + np.uint32(1), v
 
-        return jax.lax.while_loop(lambda state: state[0] < len(rows), advance, (np.uint32(0), v))[1]
+        start = jnp.zeros((), np.uint32), v
+        return jax.lax.while_loop(lambda state: state[0] < len(rows), advance, start)[1]
 
     return run(v, *sources)

@@ -16,9 +16,8 @@ _DENSE_DEGREE = 10
 
 def nested_dissection(graph: sparse.csr_array) -> Index:
     """An order that keeps the elimination tree low."""
-    return np.asarray(
-        pymetis.nested_dissection(pymetis.CSRAdjacency(graph.indptr, graph.indices))[0]
-    )
+    adjacency = pymetis.CSRAdjacency(as_list(graph.indptr), as_list(graph.indices))
+    return np.asarray(pymetis.nested_dissection(adjacency)[0])
 
 
 def minimum_degree(graph: sparse.csr_array) -> Index:
