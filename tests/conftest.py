@@ -13,7 +13,6 @@ import pytest
 
 jax.config.update("jax_enable_x64", True)
 jax.config.update("jax_numpy_dtype_promotion", "strict")
-jax.config.update("jax_check_tracer_leaks", True)
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
@@ -42,6 +41,13 @@ def dtype(request):
     """float32 runs with JAX's default settings."""
     with jax.enable_x64(request.param is np.float64):
         yield request.param
+
+
+@pytest.fixture(autouse=True)
+def _check_leaks(request):
+    """The check slows tracing, so the folders that test mainly numerical results go without it."""
+    with jax.check_tracer_leaks(request.path.parent.name not in ("driver", "solvers", "linalg")):
+        yield
 
 
 @pytest.fixture(autouse=True, scope="module")

@@ -32,7 +32,8 @@ def check_lowering(solve):
 
 
 @pytest.fixture(autouse=True)
-def _default_settings():
+def _default_settings(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     with jax.enable_x64(False):
         yield
         assert jax.config.jax_default_matmul_precision is None
@@ -68,8 +69,7 @@ def test_the_matrix_free_path_lowers():
     )
 
 
-def test_a_sparse_problem_lowers(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def test_a_sparse_problem_lowers():
     check_lowering(lambda t: pendulum(jnp.stack([t, t]), jnp.ones(3), throw=False))
 
 
