@@ -65,8 +65,8 @@ def _polish_verdict(
     trial = jnp.where(state.warm, _FREE_POLISH_STEPS[True], _FREE_POLISH_STEPS[False])
     # The loop measures rounding error with care only at the second point that it sees.
     due = jnp.where(refused, polish.proposals >= 2, (polish.steps >= trial) & ~ready)
-    # With no limits there is no other face to find, so a solved one is kept.
     contracting |= polish.shrinking & (face.error <= 1)
+    # With no limits there is no other face to find, so a solved one is kept.
     failed = ~here.finite | (due & ~contracting & (limited | ~solved))
     return ready & ~refused, failed
 
