@@ -54,7 +54,8 @@ def follow(
             dataclasses.replace(problem, regularizer=regularizer_at(index)),
         )
         outcome = run(own, _predicted(own, last, weight), index)
-        x, state = outcome.best.x, solver.init(problem, outcome.remembered)
+        x, state = outcome.best.x, outcome.carried or solver.init(problem, outcome.remembered)
+        outcome = outcome._replace(carried=None)
         start = last.start._replace(x=x, y=outcome.best.y, scales=outcome.scales, state=state)
         following = _Last(start, weight, x - last.start.x, weight - last.weight)
         return select(outcome.status == int(Status.CONVERGED), following, last), outcome

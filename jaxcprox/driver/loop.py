@@ -37,6 +37,8 @@ class Outcome(NamedTuple):
     scales: Scales
     remembered: Any
     """What the solver keeps for a warm start."""
+    carried: Any
+    """What it hands to the next solve of a path."""
 
 
 class _Carry(NamedTuple):
@@ -178,5 +180,5 @@ def run(
         cg_iterations=work.cg_iterations,
     )
     history = History(*carry.history.T) if history_length else None
-    remembered = solver.remember(carry.proposal.state)
-    return Outcome(end.best, end.status, stats, history, carry.trajectory.scales, remembered)
+    kept = solver.remember(carry.proposal.state), solver.carried(carry.proposal.state)
+    return Outcome(end.best, end.status, stats, history, carry.trajectory.scales, *kept)

@@ -33,6 +33,8 @@ _POLISHING_RATE = 0.5
 """The same once the test holds, where a step that is more than rounding error gains digits."""
 _ACCELERATION = 1e3
 """A hugely negative objective that grows by this factor in a step is about to overflow."""
+_CLEAR_FALL = 1e-2
+"""The least share by which an unbounded quadratic objective falls on its way to a far point."""
 _EXACT = 1e-3
 """A residual that is this share of `tol` times its terms leaves a Newton step nothing to gain."""
 
@@ -120,7 +122,7 @@ class Termination(NamedTuple):
         solver: Solver,
     ) -> "Termination":
         checks = _is_empty(problem), _is_valid(problem, tolerance.target)
-        kind = solver.second_order, solver.refines
+        kind = solver.second_order, solver.refines(problem)
         return cls(tolerance, max_steps, divergence_norm(x0), *checks, certified, *kind)
 
     def _has_all_digits(self, last: TerminationState, step: Measurement, sparser: Flag) -> Flag:
@@ -256,5 +258,7 @@ def _diverges(problem: Problem, point: Point, best: EvaluatedPoint, far: Flag) -
     steep &= dot(point.gradient, best.x - point.x) >= 1.5 * (best.objective - point.objective)
     steep &= point.objective < _ACCELERATION * best.objective
     was_feasible = best.kkt.feasibility <= tolerances.significant(point.x)
-    decreasing = (point.objective < best.objective) | ~was_feasible
+    # A quadratic falls at least linearly. A slight fall far out comes from rounding in the rows.
+    least = _CLEAR_FALL * jnp.abs(best.objective) if problem.objective_structure.quadratic else 0
+    decreasing = (point.objective < best.objective - least) | ~was_feasible
     return (far | steep) & decreasing & ~is_violated(problem, point)

@@ -93,7 +93,9 @@ class Solve:
         single = functools.partial(one_by_one, run, largest_batch=problem.largest_looped_batch)
         if solves > 1 or not problem.sweeps_along_path:
             return single(*inputs)
-        return with_batching_rule(single, _swept, *inputs)
+        return with_batching_rule(
+            single, _swept, *inputs, finish=lambda end: end._replace(carried=None)
+        )
 
     def solution(self, problem: Problem, outcome: loop.Outcome) -> Solution:
         """The outcome in the user's pytrees, as a function of the arrays in `problem`."""

@@ -6,6 +6,7 @@
 
 import abc
 import dataclasses
+import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -14,6 +15,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
+from ..transforms.batching import batch_last
 from ..transforms.closure import Converted
 from . import tolerances
 from .packing import Packing, smallest_fit
@@ -25,12 +27,14 @@ Samples = Float[Array, " samples"]
 """One entry for each row of A."""
 
 # These sizes and ratios are empirical choices. See `packing.py` for buffers and capacities.
-_CAPACITIES = (48, 128, 256)
+_CAPACITIES = (96, 256)
 """The small buffers for the columns in use of a dense matrix."""
 _MAX_FACTORISED = 2 * _CAPACITIES[-1]
 """The most columns for which a solver may form and factorise their Gram matrix."""
 _LARGE_RATIO = 8
 """A large matrix has one more buffer, which holds one column in this many."""
+_GROUPS_RATIO = 3
+"""With groups the support may far exceed the samples, so a last buffer holds one in this many."""
 _ONCE_RATIO = 16
 """A single product repays copying at most one column in this many."""
 _OWN_RATIO = 32
@@ -39,6 +43,16 @@ _PROBES = 6
 """The number of products from which a `LinearOperator` estimates its column norms."""
 _PROBE_SCATTER = 10.0
 """An estimate within this factor of the geometric mean is replaced by that mean."""
+
+
+class Usage(enum.Enum):
+    """What the columns in use are wanted for, which decides the buffers that are compiled."""
+
+    ONCE = enum.auto()
+    """One product, which repays copying only a very few columns."""
+    ENTRIES = enum.auto()
+    """A solve in which each entry is zero or not by itself."""
+    GROUPS = enum.auto()
 
 
 class Restriction(NamedTuple):
@@ -93,18 +107,22 @@ class Operator(eqx.Module):
         return jax.tree.map(cast, self)
 
     def on_columns(
-        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], once: bool = False
+        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], usage: Usage
     ) -> T:
-        """Call `fn` on columns that include those `used`, and as few others as is practical.
-
-        `once` says that `fn` takes one product, which repays copying only a very few columns.
-        """
+        """Call `fn` on columns that include those `used`, and as few others as is practical."""
         return fn(Restriction(self, Packing.whole(used.size)))
 
     def mv_sparse(self, v: Vector) -> Samples:
         """A v, at a cost in proportion to the nonzeros of v. It is not differentiable at zeros."""
         product = lambda part: part.operator.mv(part.packing.gather(v))
-        return self.on_columns(v != 0, product, once=True)
+        return self.on_columns(v != 0, product, Usage.ONCE)
+
+
+def _column_squares(matrix: Array, weights: Array) -> Array:
+    """A sum needs no squared copy of the matrix. A batch of weights shares one such copy."""
+    if weights.ndim == 1:
+        return jnp.sum(weights[:, None] * matrix**2, axis=0)
+    return jnp.tensordot(matrix**2, weights, (0, 0))
 
 
 class DenseMatrix(Operator):
@@ -123,20 +141,21 @@ class DenseMatrix(Operator):
         return u @ self.matrix.astype(u.dtype)
 
     def column_squares(self, weights: Samples) -> Vector:
-        return weights @ self.matrix**2
+        return batch_last(_column_squares)(self.matrix, weights)
 
     def dense(self, like: Vector) -> Float[Array, "samples n"]:
         return self.matrix.astype(like.dtype)
 
     def on_columns(
-        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], once: bool = False
+        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], usage: Usage
     ) -> T:
         m, n = self.shape
         # A buffer must at least halve the work. A lasso solution has at most m nonzeros, so a
         # capacity beyond 3m would stay mostly empty.
-        small = [k for k in _CAPACITIES if 2 * k <= n and k <= max(3 * m, _CAPACITIES[0])]
-        is_large = n // _LARGE_RATIO >= _MAX_FACTORISED and m > _CAPACITIES[-1]
-        large = [n // _LARGE_RATIO] if is_large else []
+        once, most = usage == Usage.ONCE, n if usage == Usage.GROUPS else max(3 * m, _CAPACITIES[0])
+        small = [k for k in _CAPACITIES if 2 * k <= n and k <= most]
+        ratios = [_LARGE_RATIO, _GROUPS_RATIO] if usage == Usage.GROUPS else [_LARGE_RATIO]
+        large = [n // k for k in ratios if n // k >= _MAX_FACTORISED and most > 3 * _CAPACITIES[-1]]
 
         def within(packing: Packing) -> T:
             columns = packing.gather(self.matrix)

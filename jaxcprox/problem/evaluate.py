@@ -80,8 +80,9 @@ def _of_normal_equations(
     assert model.normal is not None
     x, diagonal, regularizer = probes.x, model.spread, problem.regularizer
     value, gradient, noise = model.normal.evaluate(x)
-    allowed = tol * jnp.maximum(jnp.abs(gradient), regularizer.elastic_weights(x)[0])
-    step = 1 / jnp.where(diagonal > 0, diagonal, 1)
+    allowed = jnp.maximum(jnp.abs(gradient), regularizer.elastic_weights(x)[0])
+    allowed = tol * regularizer.group_max(allowed)
+    step = 1 / regularizer.group_max(jnp.where(diagonal > 0, diagonal, 1))
     residual = jnp.abs(x - problem.prox(x - step * gradient, step)) / step
     least = diagonal * probes.resolution
     fails = some(residual > _CLEAR_FAILURE * (noise + allowed + least))

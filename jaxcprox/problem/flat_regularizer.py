@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, PyTree
+from jaxtyping import Array, Bool, Int, PyTree
 
 from ..linalg.vectors import Flag, Scalar, Vector, finite, largest
 from ..regularizers import L1, ElasticNet, GroupL2, Nuclear, Regularizer, SparseGroupL2
@@ -111,6 +111,12 @@ class FlatRegularizer(eqx.Module):
         return all(type(b.regularizer) in (L1, ElasticNet, type(None)) for b in self.blocks)
 
     @property
+    def grouped_elastic(self) -> bool:
+        """Whether r is an elastic net plus a sum of groups' norms."""
+        known = L1, ElasticNet, GroupL2, SparseGroupL2, type(None)
+        return all(type(b.regularizer) in known for b in self.blocks)
+
+    @property
     def convex(self) -> bool:
         """Whether r is known to be convex. A user's own may not be."""
         known = L1, ElasticNet, GroupL2, SparseGroupL2, Nuclear, type(None)
@@ -150,14 +156,21 @@ class FlatRegularizer(eqx.Module):
         return jnp.where(jnp.isinf(v), v, self.weight * jnp.where(jnp.isinf(v), 0, v))
 
     def elastic_weights(self, x: Vector) -> tuple[Vector, Vector]:
-        """l1 and l2 for each coordinate, if r is `elastic`."""
+        """l1 and l2 for each coordinate, if r is `grouped_elastic`."""
 
         def flat(pick: Callable[[Any], PyTree]) -> Vector:
             expand = lambda r, b: broadcast_prefix(pick(r), b.tree(x), "weight")
             return self._weighted(self._assemble(jnp.zeros_like(x), expand))
 
-        l1 = flat(lambda r: r.weight if isinstance(r, L1) else r.l1)
-        return l1, flat(lambda r: 0.0 if isinstance(r, L1) else r.l2)
+        l1 = flat(lambda r: r.weight if isinstance(r, L1) else getattr(r, "l1", 0.0))
+        return l1, flat(lambda r: r.l2 if isinstance(r, ElasticNet) else 0.0)
+
+    def group_weights(self, x: Vector) -> tuple[Vector, Int[Array, " n"]]:
+        """The weight of each entry's group, or zero, and the position of its last member."""
+        zero, places = jnp.zeros_like(x), jnp.arange(x.size, dtype=np.int32)
+        weights = lambda _, b: b.groups.weight_of_entries(b.tree(x)) if b.groups else b.cut(zero)
+        labels = [b.group_max(places) for b in self.blocks]
+        return self._weighted(self._assemble(zero, weights)), flatten(labels, places.dtype)
 
     def subgradient_sizes(self, x: Vector, value: Scalar) -> Vector:
         """|∂r| at the nonzero entries of x, and zero at the others. `value` is r(x).

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from ..linalg.dense.gram import tall_gram
 from ..linalg.operator import DenseMatrix, Samples
 from ..linalg.tolerances import epsilon
 from ..linalg.vectors import Scalar, Vector, dot, largest, random_direction, ratio
@@ -15,6 +16,8 @@ _LEAST_ASPECT = 2
 """The samples for each feature from which data count as tall."""
 _MOST_REDUCED = {False: 512, True: 4096}
 """The most features whose Gram matrix is formed: for one solve, and for a path or a sweep."""
+_MOST_KEPT = 2048
+"""The most features for which a solver keeps Newton's matrix from step to step."""
 
 
 class Fit(NamedTuple):
@@ -38,25 +41,42 @@ class LinearModel(eqx.Module):
         loss = eqx.tree_at(lambda loss: loss.A, loss, loss.A.prepared(x))
         return cls(loss, loss.A.spread(loss.shares(x), loss.fit_intercept))
 
+    @property
+    def tall(self) -> bool:
+        dense = isinstance(self.loss.A, DenseMatrix)
+        return dense and self.loss.target.size >= _LEAST_ASPECT * self.spread.size
+
+    @property
+    def keeps_matrix(self) -> bool:
+        return self.tall and self.spread.size <= _MOST_KEPT
+
     def reduced(self, shared: bool) -> "LinearModel":
         """With the normal equations, if they repay their cost in one solve or in `shared` ones."""
-        loss, n = self.loss, self.spread.size
-        tall = isinstance(loss.A, DenseMatrix) and loss.target.size >= _LEAST_ASPECT * n
-        if not (loss.quadratic and tall and n <= _MOST_REDUCED[shared]) or self.normal is not None:
+        loss, like = self.loss, self.spread
+        suits = loss.quadratic and self.tall and like.size <= _MOST_REDUCED[shared]
+        if not suits or self.normal is not None:
             return self
-        normal = NormalEquations.of(loss, self.spread)
-        return LinearModel(loss, jnp.diagonal(normal.gram), normal)
+        scores = loss.shifted(jnp.zeros(loss.target.shape, like.dtype))
+        slopes, fit = self.fitted(scores)
+        gram, _ = tall_gram(loss.A.dense(like), fit.curvature, loss.fit_intercept)
+        normal = NormalEquations(gram, loss.A.rmv(slopes), loss.mean(scores))
+        return LinearModel(loss, jnp.diagonal(gram), normal)
 
-    def evaluate(self, x: Vector) -> tuple[Scalar, Vector, Fit]:
-        """The value, the gradient and the fit, from one product with A and one with Aᵀ."""
+    def fitted(self, scores: Samples) -> tuple[Samples, Fit]:
+        """The loss's gradient in the scores, and the fit."""
         loss = self.loss
-        scores = loss.shifted(loss.A.mv_sparse(x))
-        shares, (first, second) = loss.shares(x), loss.term_derivatives(scores)
+        shares, (first, second) = loss.shares(scores), loss.term_derivatives(scores)
         fit, first = Fit(scores, shares * second), shares * first
         if loss.fit_intercept:
             # These sum to zero but for rounding, which a column with a large mean would magnify.
             first -= fit.curvature * ratio(jnp.sum(first), jnp.sum(fit.curvature))
-        return loss.mean(scores), loss.A.rmv(first), fit
+        return first, fit
+
+    def evaluate(self, x: Vector) -> tuple[Scalar, Vector, Fit]:
+        """The value, the gradient and the fit, from one product with A and one with Aᵀ."""
+        loss = self.loss
+        slopes, fit = self.fitted(loss.shifted(loss.A.mv_sparse(x)))
+        return loss.mean(fit.scores), loss.A.rmv(slopes), fit
 
     def diagonal(self, fit: Fit) -> Vector:
         """The Hessian's diagonal, as if all samples had the mean curvature. It takes no product."""

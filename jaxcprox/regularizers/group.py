@@ -63,7 +63,9 @@ def _by_index(x: Array, weight: Any, groups: Any, count: int | None) -> _Groupin
     size = weight.size if weight.ndim else max(x.size, count or 0)
     total = lambda v: jax.ops.segment_sum(v.ravel(), index.ravel(), size)
     largest = lambda v: jnp.zeros(size, v.dtype).at[index.ravel()].max(v.ravel(), mode="drop")
-    broadcast = lambda v: v.at[index].get(mode="fill", fill_value=jnp.nan)
+    broadcast = lambda v: v.at[index].get(
+        mode="fill", fill_value=jnp.nan if eqx.is_inexact_array(v) else 0
+    )
     return _Grouping(broadcast_like(weight, x, "weight", (size,)), total, largest, broadcast)
 
 
@@ -157,6 +159,10 @@ class GroupL2(Regularizer):
     def largest_in_group(self, sizes: PyTree[Array]) -> PyTree[Array]:
         """For each entry, the largest of `sizes` in its group."""
         return self._map(lambda g, v: jnp.broadcast_to(g.broadcast(g.largest(v)), v.shape), sizes)
+
+    def weight_of_entries(self, x: PyTree[Array]) -> PyTree[Array]:
+        """For each entry, the weight of its group."""
+        return self._map(lambda g, v: jnp.broadcast_to(g.broadcast(g.weight), v.shape), x)
 
     def stop_at_kink(self, x: PyTree[Array], target: PyTree[Array]) -> PyTree[Array]:
         def stop(g: _Grouping, start: Array, end: Array) -> Array:

@@ -82,10 +82,12 @@ class Solver(eqx.Module):
     """Whether it takes Newton steps, which go on past the KKT test while they gain digits."""
     escapes_saddles: ClassVar[bool] = False
     """Whether `step` handles a `stationary` iterate. It reports progress only if it escaped."""
-    refines: ClassVar[bool] = False
-    """Whether each step refines its own point, so that a further step would gain no digit."""
     owns_iterate: ClassVar[bool] = False
     """Whether it steps from a point in its own state, so that the loop must not shorten a step."""
+
+    def refines(self, problem: Problem) -> bool:
+        """Whether each step refines its own point, so that a further step would gain no digit."""
+        return False
 
     def may_be_at_saddle(self) -> Flag | bool:
         """Whether a point that passes the KKT test needs one more step, as a check."""
@@ -121,6 +123,13 @@ class Solver(eqx.Module):
         keys begin with the method's name and never change.
         """
         return state
+
+    def carried(self, state: Any) -> Any:
+        """The first state of a path's next solve, or None if `init` should make it.
+
+        It may hold what is too large to `remember` for every weight.
+        """
+        return None
 
     @abc.abstractmethod
     def step(self, problem: Problem, iterate: Iterate, state: Any) -> Proposal:

@@ -79,15 +79,17 @@ def _may_be_divided(batch: Any) -> bool:
     return any(mesh.auto_axes or mesh.explicit_axes for mesh in meshes)
 
 
-def with_batching_rule(fn: Callable[..., T], rule: Callable[..., T | None], *args: Any) -> T:
-    """`fn(*args)`, which `vmap` turns into `rule(fn, args, mapped)` unless that gives None.
+def with_batching_rule(
+    fn: Callable[..., T], rule: Callable[..., T | None], *args: Any, finish: Callable[[T], T]
+) -> T:
+    """`finish(fn(*args))`, which `vmap` turns into `rule(fn, args, mapped)` unless that gives None.
 
     `mapped` is shaped like `args`, and says which leaves have the batch as their first axis. `fn`
     must capture no tracer and return arrays only. It is traced once for each form of its arguments.
     """
     arrays, static = eqx.partition(args, eqx.is_array)
     traced = eqx.filter_jit(full_precision(lambda *args: fn(*args)))
-    single = lambda arrays: traced(*eqx.combine(arrays, static))
+    single = lambda arrays: finish(traced(*eqx.combine(arrays, static)))
     wrapped = custom_vmap(full_precision(single))
 
     @wrapped.def_vmap

@@ -12,7 +12,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Float, Int, UInt32
 
 _BLOCK_ENTRIES = 2**15
 """A product with a matrix forms about this many partial sums at a time, an empirical choice."""
@@ -20,8 +20,6 @@ _LEAST_BLOCK_CHUNKS = 64
 """The least number of chunks in such a block, however wide the matrix is."""
 WIDTH = 8
 """The number of entries in a chunk."""
-PAGE = 8
-"""The number of chunks is a multiple of this, so that they can be copied in runs."""
 
 
 def take(v: Array, index: Array) -> Array:
@@ -69,6 +67,8 @@ class Chunked(eqx.Module):
     """Each entry's column. Padding points one past the last, at a zero."""
     owner: Int[Array, " chunks"]
     """Each chunk's row."""
+    starts: UInt32[Array, " rows+1"]
+    """Each row's first chunk, and then the number of chunks."""
     levels: tuple[Int[Array, "width _"], ...]
     """For each level of the tree, which sums of the level below it adds up."""
     result: Int[Array, " rows"]
@@ -80,9 +80,8 @@ class Chunked(eqx.Module):
     ) -> "Chunked":
         order = np.argsort(rows, kind="stable")
         entries, counts = _cut(np.bincount(rows, minlength=shape[0]), order, rows.size)
-        spare = -counts.sum() % PAGE
-        entries = np.pad(entries, ((0, 0), (0, spare)), constant_values=rows.size)
-        owner = np.pad(np.repeat(np.arange(shape[0], dtype=np.int32), counts), (0, spare), "edge")
+        owner = np.repeat(np.arange(shape[0], dtype=np.int32), counts)
+        starts = np.append(0, np.cumsum(counts)).astype(np.uint32)
         levels, result, offset, size = [], np.full(shape[0], owner.size, np.int32), 0, owner.size
         while True:
             result[counts == 1] = offset + np.cumsum(counts)[counts == 1] - 1
@@ -99,7 +98,8 @@ class Chunked(eqx.Module):
             values = with_zero(values)[entries]
         # Even under `jit` the indices are not traced, so that a sparsity pattern can read them.
         with jax.ensure_compile_time_eval():
-            return cls(values, *jax.tree.map(jnp.asarray, (index, owner, tuple(levels), result)))
+            indices = index, owner, starts, tuple(levels), result
+            return cls(values, *jax.tree.map(jnp.asarray, indices))
 
     def _apply_to_matrix(self, v: Array) -> Array:
         """Block by block, since all the chunks' sums would take many times the matrix's memory."""

@@ -11,11 +11,12 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
 from ...transforms.trees import concrete
-from ..operator import Operator, Restriction, Samples
+from ..operator import Operator, Restriction, Samples, Usage
 from ..vectors import Vector
-from .columns import on_pages
+from .columns import on_chunks
 from .layout import Chunked, Listed
 from .product import Stored, product
+from .serial import is_serial
 
 R = TypeVar("R")
 
@@ -119,8 +120,8 @@ class SparseMatrix(Operator):
         return product(squared, self.by_row, weights)
 
     def on_columns(
-        self, used: Bool[Array, " n"], fn: Callable[[Restriction], R], once: bool = False
+        self, used: Bool[Array, " n"], fn: Callable[[Restriction], R], usage: Usage
     ) -> R:
-        if isinstance(self.by_column, Chunked):
-            return on_pages(self, self.by_column, used, fn, once)
-        return Operator.on_columns(self, used, fn)
+        if isinstance(self.by_column, Chunked) and is_serial():
+            return on_chunks(self.by_column, self.size[0], used, fn, usage)
+        return Operator.on_columns(self, used, fn, usage)

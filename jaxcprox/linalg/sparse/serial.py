@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .colouring import Index
 
@@ -24,6 +24,24 @@ _UNROLL = 2
 def is_serial() -> bool:
     """Whether to use such loops. Either form is right on every device."""
     return jax.default_backend() == "cpu"
+
+
+def entry(v: Array, *place: ArrayLike) -> Array:
+    """v[place], for unsigned indices."""
+    return jax.lax.dynamic_slice(v, place, (1,) * v.ndim, allow_negative_indices=False).reshape(())
+
+
+def with_entry(v: Array, place: Array, value: Array) -> Array:
+    return jax.lax.dynamic_update_index_in_dim(v, value, place, 0, allow_negative_indices=False)
+
+
+def counted_loop(
+    first: ArrayLike, stop: ArrayLike, advance: Callable[[Array, Array], Array], start: Array
+) -> Array:
+    """`lax.fori_loop` with an unsigned counter, which needs no check for a negative index."""
+    step = lambda state: (state[0] + np.uint32(1), advance(*state))
+    begin = jnp.asarray(first, np.uint32), start
+    return jax.lax.while_loop(lambda state: state[0] < stop, step, begin)[1]
 
 
 def _reader(v: Array) -> Reader:
@@ -48,19 +66,16 @@ def add_in_turn(v: Array, table: Index, term: Callable[..., Array], *sources: Ar
     def run(v: Array, *sources: Array) -> Array:
         listed, readers = jnp.asarray(rows), [_reader(source) for source in sources]
 
-        def advance(state: tuple[Array, Array]) -> tuple[Array, Array]:
-            (k, v), row = state, _reader(listed)(state[0])
+        def advance(k: Array, v: Array) -> Array:
+            row = _reader(listed)(k)
             for lane in range(_UNROLL):
                 target, *others = (row[lane * width + j] for j in range(width))
                 change = term(_reader(v), *readers, *others)
                 if lane >= count % _UNROLL > 0:
                     change = jax.lax.select(k < len(rows) - 1, change, jnp.zeros_like(change))
-                v = jax.lax.dynamic_update_index_in_dim(
-                    v, _reader(v)(target) + change, target, 0, allow_negative_indices=False
-                )
-            return k + np.uint32(1), v
+                v = with_entry(v, target, _reader(v)(target) + change)
+            return v
 
-        start = jnp.zeros((), np.uint32), v
-        return jax.lax.while_loop(lambda state: state[0] < len(rows), advance, start)[1]
+        return counted_loop(0, len(rows), advance, v)
 
     return run(v, *sources)

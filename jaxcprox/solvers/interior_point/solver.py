@@ -78,7 +78,6 @@ class InteriorPoint(Solver):
 
     second_order: ClassVar[bool] = True
     escapes_saddles: ClassVar[bool] = True
-    refines: ClassVar[bool] = True
     owns_iterate: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
@@ -106,6 +105,9 @@ class InteriorPoint(Solver):
             if problem.regularizer.elastic
             else "takes no regularizer but `L1` and `ElasticNet`"
         )
+
+    def refines(self, problem: Problem) -> bool:
+        return True
 
     def init(self, problem: Problem, previous: Any = None) -> State:
         return State.before(problem, warm=previous is not None)

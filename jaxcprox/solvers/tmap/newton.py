@@ -23,7 +23,8 @@ _PATH_LENGTHS = 7
 class Direction(NamedTuple):
     step: Vector
     """−p, and zero on the coordinates that are not free."""
-    iterations: Count
+    products: Count
+    factorisations: Count
 
 
 def _diagonal_shift(partition: Partition, damping: Scalar) -> Vector:
@@ -48,20 +49,25 @@ def by_cg(
     bound of (3.2) applies. Where H has negative curvature, the step goes to `radius`, a length in
     the partition's metric.
     """
-    shift = _diagonal_shift(partition, damping)
-    preconditioner = jnp.where(partition.free, diagonal + (shift if step_tol is None else 0), 1)
-    on_free = lambda v: jnp.where(partition.free, v / preconditioner, 0)
+    shift, free, rays = _diagonal_shift(partition, damping), partition.free, partition.rays
+    diagonal = jnp.where(free, diagonal + (shift if step_tol is None else 0), 1)
+    of_groups = lambda v: rays.hessian_product(v) if rays else 0
+
+    def preconditioned(v: Vector) -> Vector:
+        v = jnp.where(free, v, 0)
+        return rays.solve(diagonal, v) if rays else v / diagonal
+
     cg = truncated_cg(
-        lambda v: on_free(hessian(v) + shift * v),
-        on_free(partition.reduced_gradient),
-        inner=lambda a, b: dot(a, preconditioner * b),
+        lambda v: preconditioned(hessian(v) + shift * v + of_groups(v)),
+        preconditioned(partition.reduced_gradient),
+        inner=lambda a, b: dot(a, diagonal * b + of_groups(b)),
         coordinates=lambda v: jnp.sqrt(partition.metric) * v,
         radius=radius,
         rtol=rtol,
         step_tol=step_tol,
         max_iterations=max_iterations,
     )
-    return Direction(cg.step, cg.iterations)
+    return Direction(cg.step, cg.iterations, 0 * cg.iterations)
 
 
 class _Round(NamedTuple):
@@ -80,7 +86,8 @@ def by_factorisation(
     step leaves the intervals at once. Each round here lowers the model along the projected path,
     and fixes every coordinate that reaches an end.
     """
-    x, eps = partition.x, epsilon(partition.x)
+    x, eps, rays = partition.x, epsilon(partition.x), partition.rays
+    hessian = hessian + rays.hessian() if rays else hessian
     on_diagonal = jnp.eye(x.size, dtype=bool)
     # The second term covers the rounding error of a Cholesky factorisation.
     shift = _diagonal_shift(partition, damping) + x.size * eps * jnp.diagonal(hessian)
@@ -95,11 +102,17 @@ def by_factorisation(
         newton = -jax.scipy.linalg.cho_solve((factor, True), jnp.where(free, gradient, 0))
         distance = jnp.where(newton > 0, high - step, step - low)
         breakpoints = jnp.where(newton == 0, jnp.inf, ratio(distance, jnp.abs(newton)))
+        vanishing = jnp.full_like(x, jnp.inf)
+        if rays:
+            inward = -rays.along(newton)
+            radius = jnp.maximum(rays.along(x + step), 0)
+            vanishing = jnp.where(free & (inward > 0), ratio(radius, inward), jnp.inf)
+            breakpoints = jnp.minimum(breakpoints, vanishing)
         first = smallest(breakpoints, 1)
 
         halvings = 0.5 ** jnp.arange(_PATH_LENGTHS, dtype=x.dtype)
         lengths = jnp.append(first, jnp.maximum(first, halvings))
-        ends = jnp.where(newton > 0, high, low)
+        ends = jnp.where(vanishing <= lengths[:, None], -x, jnp.where(newton > 0, high, low))
         trials = jnp.where(breakpoints <= lengths[:, None], ends, step + lengths[:, None] * newton)
         moves = trials - step
         best = jnp.argmin(jax.vmap(total)(moves * (gradient + moves @ hessian / 2)))
@@ -109,4 +122,4 @@ def by_factorisation(
     start = _Round(jnp.zeros_like(x), partition.free, jnp.array(False), jnp.zeros((), int))
     end = inner_loop(lambda s: ~s.done & (s.rounds < max_rounds), advance, start, hoist=False)
     # Overshoot by a few rounding errors, so that 𝒫 puts a fixed coordinate exactly on its end.
-    return Direction(jnp.where(end.free, 1, 1 + 4 * eps) * end.step, end.rounds)
+    return Direction(jnp.where(end.free, 1, 1 + 4 * eps) * end.step, 0 * end.rounds, end.rounds)

@@ -1,4 +1,4 @@
-"""TMAP: the two-metric adaptive projection method, for ℓ1 and elastic net within bounds.
+"""TMAP: the two-metric adaptive projection method, for ℓ1, elastic net and group norms.
 
 Hanju Wu and Yue Xie, "On resolution of ℓ1-norm minimization via a two-metric adaptive projection
 method". This is Algorithm 3.1, with the safeguard of Algorithm 4.1. Each step has three parts:
@@ -6,7 +6,7 @@ method". This is Algorithm 3.1, with the safeguard of Algorithm 4.1. Each step h
 1. Partition the coordinates into the active ones, I⁺, and the free ones, I⁻ (`partition.py`).
 2. Solve the regularised Newton system (3.1) on I⁻ (`newton.py`).
 3. Backtrack along the path x(t), which is a projected Newton step on I⁻ and a proximal gradient
-   step on I⁺. If t becomes small, take a proximal gradient step on both.
+   step on I⁺. If t becomes small, take a proximal gradient step on both (`iteration.py`).
 
 The paper's ψ = f + h is our f + r. `docs/tmap.md` lists the departures from the paper.
 """
@@ -18,16 +18,11 @@ from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
-from jaxtyping import Array
 
-from ...linalg.dense.gram import weighted_gram
-from ...linalg.operator import Restriction
-from ...linalg.packing import Packing
-from ...linalg.tolerances import epsilon
-from ...linalg.vectors import Count, Flag, Scalar, Vector, clip, dot, largest, ratio
+from ...linalg.operator import Usage
+from ...linalg.vectors import Scalar, Vector
 from ...problem.standard_form import Point, Problem
 from ...steps.hessian.curvature import equilibrated_size
-from ...steps.line_search import backtrack
 from ...steps.merit import objective_noise
 from ..base import Iterate, Proposal, Solver, counted
 from ..settings import (
@@ -36,39 +31,30 @@ from ..settings import (
     FRACTION,
     NONNEGATIVE,
     POSITIVE,
+    POSITIVE_COUNT,
     SHARE,
     check_range,
 )
-from .newton import Direction, by_cg, by_factorisation
-from .partition import Partition, Separable, limit_entering, partition_at
+from .iteration import Iteration, Step
+from .partition import Partition, partition_at
+from .screening import WorkingSet, screened
+from .tall import NewtonMatrix, quadratic_step, tall_step
+from .terms import Terms
+from .working_set import solved_on
 
-_MAX_TRIALS = 80
-"""For both searches together. At the defaults, the Newton search has the first 20."""
 _LEAST_ENTERING_CAP = 4.0
 """However few the samples are, their number does not limit entering coordinates below this."""
-_PRECONDITIONER_FLOOR = 1e-6
-"""The share of the metric that keeps CG's preconditioner positive where a loss is flat."""
-_GOAL_SHARE = 0.1
-"""CG need not reduce the error below this share of the one at which the KKT test holds."""
 
 
 class _State(NamedTuple):
     damping_factor: Scalar
-    """The factor on μ. It grows after short steps, and returns to 1 after full ones."""
-
-
-class _Step(NamedTuple):
-    x: Vector
-    decrease: Scalar
-    """ψ(x) − ψ(x(t))."""
-    length: Scalar
-    """t. For the safeguard's step it is τ_th·t."""
-    trials: Count
-    cg_iterations: Count
+    matrix: NewtonMatrix | None
 
 
 class TMAP(Solver):
-    """For any smooth f with `L1`, `ElasticNet` or no regularizer, and bounds but no other rows.
+    """For any smooth f with `L1`, `ElasticNet`, `GroupL2`, `SparseGroupL2` or no regularizer.
+
+    It takes no constraints but bounds, and with groups none at all.
 
     The defaults are tuned for speed. `TMAP.paper()` gives the published settings.
 
@@ -99,6 +85,8 @@ class TMAP(Solver):
             at most this share of the number of samples.
         cg_radius: With any other f, the limit on the Newton step, relative to the size of x. It
             is the length of a step along negative curvature.
+        max_working_steps: With the loss of a linear model, the limit on iterations on a working
+            set within one step. With 1, each is a step of its own.
     """
 
     margin: float = 1e-6
@@ -119,6 +107,7 @@ class TMAP(Solver):
     max_damping_factor: float = eqx.field(default=1e8, static=True)
     entering_sample_share: float = eqx.field(default=0.25, static=True)
     cg_radius: float = eqx.field(default=10.0, static=True)
+    max_working_steps: int = eqx.field(default=20, static=True)
 
     second_order: ClassVar[bool] = True
 
@@ -129,6 +118,7 @@ class TMAP(Solver):
         check_range(self, NONNEGATIVE, "max_entering", "max_rounds", optional=True)
         check_range(self, POSITIVE, "damping_growth", "cg_radius")
         check_range(self, AT_LEAST_ONE, "max_damping_factor")
+        check_range(self, POSITIVE_COUNT, "max_working_steps")
         check_range(self, SHARE, "sufficient_decrease")
         check_range(self, FRACTION, "step_shrink")
         check_range(self, FLAG, "tight_cg", "scaled", optional=True)
@@ -138,12 +128,14 @@ class TMAP(Solver):
         """The settings of the paper's experiments, with any of them replaced by `fields`."""
         plain = {"tight_cg": True, "scaled": False, "max_entering": None, "max_rounds": 0}
         algorithm = {"damping_growth": 1.0, "safeguard": 0.0, "decrease_power": 1.0}
-        settings: dict[str, Any] = plain | algorithm | fields
+        settings: dict[str, Any] = plain | algorithm | {"max_working_steps": 1} | fields
         return cls(**settings)
 
     def objection(self, problem: Problem) -> str | None:
-        if not problem.regularizer.elastic:
-            return "takes only L1 and ElasticNet as `regularizer`"
+        if not problem.regularizer.grouped_elastic:
+            return "takes only L1, ElasticNet, GroupL2 and SparseGroupL2 as `regularizer`"
+        if problem.bound_rows.size:
+            return "takes no `bounds` together with groups"
         if problem.num_rows:
             return "takes `bounds`, but no `equality`, `inequality` or `linear`"
         return None
@@ -154,47 +146,71 @@ class TMAP(Solver):
             return problem
         return dataclasses.replace(problem, model=model.reduced(shared))
 
+    def _keeps_matrix(self, problem: Problem) -> bool:
+        model = problem.model
+        return bool(model and self.max_rounds and model.normal is None and model.keeps_matrix)
+
+    def refines(self, problem: Problem) -> bool:
+        model = problem.model
+        on_columns = model and model.normal is None and not self._keeps_matrix(problem)
+        return bool(on_columns) and self.max_working_steps > 1
+
     def init(self, problem: Problem, previous: Any = None) -> _State:
-        return _State(jnp.ones((), problem.lower.dtype))
+        model = problem.model
+        matrix = NewtonMatrix.unknown(model) if model and self._keeps_matrix(problem) else None
+        return _State(jnp.ones((), problem.lower.dtype), matrix)
 
     def remember(self, state: _State) -> dict[str, Scalar]:
         return {}
 
+    def carried(self, state: _State) -> _State | None:
+        if state.matrix is None:
+            return None
+        one = jnp.ones_like(state.damping_factor)
+        return _State(one, state.matrix._replace(residual=jnp.inf * one))
+
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
-        point, model = iterate.point, problem.model
-        r = Separable(*problem.regularizer.elastic_weights(point.x), problem.lower, problem.upper)
+        point, model, matrix = iterate.point, problem.model, state.matrix
         one = jnp.ones_like(point.gradient_scale)
         hessian = None if model else problem.hessian(point.x, iterate.y, one, point.secant_diagonal)
         metric, objective_scale, margin = self._scales(problem, point, hessian)
 
         # Part 1: the partition, and μ.
-        partition, residual = partition_at(r, point.x, point.gradient, metric, margin)
-        if self.max_entering is not None:
-            # Columns beyond the number of samples would only make the Hessian singular.
-            most = self.entering_sample_share * model.loss.target.size if model else jnp.inf
-            most = max(most, _LEAST_ENTERING_CAP)
-            partition = limit_entering(partition, self.max_entering, self.entering_share, most)
-        coefficient = state.damping_factor * self.damping
-        damping = coefficient * (residual / jnp.sqrt(objective_scale)) ** self.damping_power
+        bound = problem.regularizer.group_max(metric)
+        partition, residual = partition_at(
+            Terms.of(problem), point.x, point.gradient, bound, margin
+        )
+        working = self._working_set(problem, partition)
+        partition = partition._replace(free=partition.free & working.used)
+        iteration = Iteration(self, iterate, objective_scale, residual, state.damping_factor)
 
         # Parts 2 and 3: the Newton step and the line search.
-        used = (partition.free | partition.active) & iterate.live
-        if hessian:
-            step = self._general_step(problem, iterate, partition, damping, hessian)
-        elif model and model.normal is not None:
-            within = functools.partial(self._quadratic_step, iterate, partition, damping)
-            step = model.normal.on_entries(used, within)
+        if model is None:
+            assert hessian is not None
+            step = self._general_step(problem, iteration, partition, hessian, metric)
+        elif model.normal is not None:
+            step = quadratic_step(iteration, partition, model.normal.gram)
+        elif matrix is not None:
+            step, matrix = tall_step(iteration, model, partition, matrix)
         else:
-            assert model is not None
-            on = lambda part: self._linear_model_step(problem, iterate, partition, damping, part)
-            step = model.loss.A.on_columns(used, on)
+            solve = functools.partial(solved_on, iteration, model, partition, margin, working)
+            usage = Usage.GROUPS if partition.rays else Usage.ENTRIES
+            step = model.loss.A.on_columns(working.used & iterate.live, solve, usage)
 
-        # Our addition: adapt c to the step length, as Levenberg and Marquardt's method does.
-        factor = jnp.where(step.length < self.step_shrink, self.damping_growth, 1)
-        factor = jnp.where(step.length == 1, 1 / self.damping_growth, factor)
-        state = _State(jnp.clip(state.damping_factor * factor, 1, self.max_damping_factor))
-        work = counted(step.trials, 0, step.cg_iterations, 0, step.cg_iterations)
-        return Proposal(step.x, iterate.y, state, step.decrease > objective_noise(point), work)
+        work = counted(step.trials, 0, step.products, step.factorisations, step.products)
+        progressed = step.decrease > objective_noise(point)
+        return Proposal(step.x, iterate.y, _State(step.damping_factor, matrix), progressed, work)
+
+    def _working_set(self, problem: Problem, partition: Partition) -> WorkingSet:
+        if self.max_entering is None:
+            return WorkingSet(partition.free | partition.active, jnp.array(True))
+        # Columns beyond the number of samples would only make the Hessian singular.
+        model = problem.model
+        most = self.entering_sample_share * model.loss.target.size if model else jnp.inf
+        if partition.rays:  # The groups' own curvature keeps it regular.
+            most = jnp.inf
+        limits = self.max_entering, self.entering_share, max(most, _LEAST_ENTERING_CAP)
+        return screened(partition, *limits, near=self.refines(problem))
 
     def _scales(
         self, problem: Problem, point: Point, hessian: Callable[[Vector], Vector] | None
@@ -216,129 +232,15 @@ class TMAP(Solver):
     def _general_step(
         self,
         problem: Problem,
-        iterate: Iterate,
-        partition: Partition,
-        damping: Scalar,
-        hessian: Callable[[Vector], Vector],
-    ) -> _Step:
-        """Parts 2 and 3 for any f, with Hessian products from automatic differentiation."""
-        point, metric = iterate.point, partition.metric
-        size = jnp.sqrt(jnp.sum(jnp.where(partition.free, metric * point.size**2, 0)))
-        direction = self._cg(iterate, partition, hessian, metric, damping, self.cg_radius * size)
-        value = point.objective - problem.regularizer.value(point.x)
-        smooth_decrease = lambda x: value - problem.objective(x)
-        return self._line_search(iterate, partition, direction, damping, smooth_decrease)
-
-    def _quadratic_step(
-        self, iterate: Iterate, partition: Partition, damping: Scalar, packing: Packing, gram: Array
-    ) -> _Step:
-        """Parts 2 and 3 on a part of the Gram matrix, with no pass over the data."""
-        partition, rounds = partition.packed(packing), iterate.budget(self.max_rounds)
-        direction = by_factorisation(partition, gram, damping=damping, max_rounds=rounds)
-
-        def smooth_decrease(x: Vector) -> Scalar:
-            move = x - partition.x
-            return -dot(move, partition.gradient + gram @ move / 2)
-
-        step = self._line_search(iterate, partition, direction, damping, smooth_decrease)
-        return step._replace(x=packing.scatter(step.x, iterate.point.x))
-
-    def _linear_model_step(
-        self,
-        problem: Problem,
-        iterate: Iterate,
-        partition: Partition,
-        damping: Scalar,
-        part: Restriction,
-    ) -> _Step:
-        """Parts 2 and 3 for a loss of Ax, at a cost that follows the columns in `part`."""
-        point, model, (A, packing, columns) = iterate.point, problem.model, part
-        fit = point.fit
-        assert model is not None and fit is not None
-        partition = partition.packed(packing)
-        loss, diagonal = model.loss, partition.metric
-        if columns is not None and self.max_rounds:
-            gram = weighted_gram(columns, fit.curvature, loss.fit_intercept)
-            direction = by_factorisation(
-                partition, gram, damping=damping, max_rounds=iterate.budget(self.max_rounds)
-            )
-        else:
-            if self.scaled and not loss.quadratic:
-                hessian_diagonal = A.spread(fit.curvature, loss.fit_intercept)
-                diagonal = hessian_diagonal + _PRECONDITIONER_FLOOR * diagonal
-            hessian = lambda v: A.rmv(model.hessian_product(fit, A.mv(v)))
-            # The loss is convex, so the radius only keeps the step finite.
-            radius = jnp.sqrt(largest(point.curvature * point.size)) / epsilon(damping)
-            radius = jnp.where(radius > 0, radius, 1 / epsilon(damping))
-            direction = self._cg(iterate, partition, hessian, diagonal, damping, radius)
-
-        value = loss.mean(fit.scores)
-
-        def smooth_decrease(x: Vector) -> Scalar:
-            return value - loss.mean(loss.shifted(fit.scores + A.mv(x - partition.x)))
-
-        step = self._line_search(iterate, partition, direction, damping, smooth_decrease)
-        return step._replace(x=packing.scatter(step.x, point.x))
-
-    def _cg(
-        self,
-        iterate: Iterate,
+        iteration: Iteration,
         partition: Partition,
         hessian: Callable[[Vector], Vector],
         diagonal: Vector,
-        damping: Scalar,
-        radius: Scalar,
-    ) -> Direction:
-        """Solve (3.1) to the accuracy (3.2), or to our forcing term unless `tight_cg`."""
-        rtol = jnp.full_like(damping, self.cg_tolerance)
-        if not self.tight_cg:
-            error = iterate.error
-            forcing = jnp.maximum(jnp.sqrt(error), _GOAL_SHARE * ratio(iterate.goal, error))
-            rtol = jnp.minimum(rtol, forcing)
-        return by_cg(
-            partition,
-            hessian,
-            diagonal,
-            damping=damping,
-            radius=radius,
-            rtol=rtol,
-            step_tol=self.cg_tolerance * damping if self.tight_cg else None,
-            max_iterations=iterate.budget(self.max_cg_iterations),
-        )
-
-    def _line_search(
-        self,
-        iterate: Iterate,
-        partition: Partition,
-        direction: Direction,
-        damping: Scalar,
-        smooth_decrease: Callable[[Vector], Scalar],
-    ) -> _Step:
-        """The search of Algorithm 4.1. `smooth_decrease` maps a trial point to f(x) − f(trial).
-
-        It accepts t once ψ(x) − ψ(x(t)) ≥ σ·t·((1 − τ)·μ^η·‖p‖² + ‖G_t‖²), up to rounding error.
-        Here p is the Newton step on I⁻, and G_t is the gradient map (3.3) on I⁺.
-        """
-        x, metric, r, free = partition.x, partition.metric, partition.r, partition.free
-        p, noise = direction.step, objective_noise(iterate.point)
-        newton_term = (1 - self.cg_tolerance) * damping**self.decrease_power * dot(p, metric * p)
-
-        def attempt(length: Scalar, _: Any) -> tuple[tuple[Vector, Scalar], Flag, Scalar]:
-            # At τ_th, the search starts again from t near 1, for the proximal gradient step.
-            fallback = length <= self.safeguard
-            t = jnp.where(fallback, ratio(length, jnp.full_like(length, self.safeguard)), length)
-            proximal = partition.active | (free & fallback)
-            new = jnp.where(free, clip(x + t * p, partition.low, partition.high), x)
-            new = jnp.where(proximal, r.prox(x - t * partition.gradient / metric, t / metric), new)
-            moved = jnp.where(proximal, new - x, 0)
-            required = jnp.where(fallback, 0, t * newton_term) + dot(moved, metric * moved) / t
-            decrease = smooth_decrease(new) + r.decrease(x, new)
-            accepted = decrease >= self.sufficient_decrease * required - noise
-            return (new, decrease), accepted, jnp.full_like(t, self.step_shrink)
-
-        one = jnp.ones_like(damping)
-        limit = iterate.budget(_MAX_TRIALS)
-        search = backtrack(attempt, (x, one), one, max_trials=limit, hoist=False)
-        new, decrease = search.trial
-        new, decrease = jnp.where(search.accepted, new, x), jnp.where(search.accepted, decrease, 0)
-        return _Step(new, decrease, search.length, search.trials, direction.iterations)
+    ) -> Step:
+        """Parts 2 and 3 for any f, with Hessian products from automatic differentiation."""
+        point = iteration.iterate.point
+        size = jnp.sqrt(jnp.sum(jnp.where(partition.free, partition.metric * point.size**2, 0)))
+        direction = iteration.by_cg(partition, hessian, diagonal, self.cg_radius * size)
+        value = point.objective - problem.regularizer.value(point.x)
+        smooth_decrease = lambda x: (value - problem.objective(x), None)
+        return iteration.line_search(partition, direction, smooth_decrease)[0]

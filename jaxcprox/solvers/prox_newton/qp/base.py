@@ -3,6 +3,7 @@
 from typing import Any, ClassVar
 
 from ....linalg.vectors import Scalar
+from ....problem.standard_form import Problem
 from ...base import Solver
 
 
@@ -14,7 +15,9 @@ class QPSolver(Solver):
 
     second_order: ClassVar[bool] = True
     escapes_saddles: ClassVar[bool] = True
-    refines: ClassVar[bool] = True
+
+    def refines(self, problem: Problem) -> bool:
+        return True
 
     def remember(self, state: Any) -> dict[str, Scalar]:
         return self.memory

@@ -1,0 +1,124 @@
+"""The parts of one iteration of Algorithm 4.1, for any way of evaluating f and its Hessian."""
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array
+
+from ...linalg.vectors import Count, Flag, Scalar, Vector, dot, ratio
+from ...steps.line_search import backtrack
+from ...steps.merit import objective_noise
+from ...transforms.trees import select
+from ..base import Iterate
+from .newton import Direction, by_cg, by_factorisation
+from .partition import Partition
+
+if TYPE_CHECKING:
+    from .solver import TMAP
+
+_MAX_TRIALS = 80
+"""For both searches together. At the defaults, the Newton search has the first 20."""
+_GOAL_SHARE = 0.1
+"""CG need not reduce the error below this share of the one at which the KKT test holds."""
+
+
+class Step(NamedTuple):
+    x: Vector
+    decrease: Scalar
+    """ψ(x) − ψ(x(t))."""
+    damping_factor: Scalar
+    """The factor on the next μ. It grows after short steps, and returns to 1 after full ones."""
+    trials: Count
+    products: Count
+    """With the Hessian, by CG."""
+    factorisations: Count
+
+
+class Iteration(NamedTuple):
+    solver: "TMAP"
+    iterate: Iterate
+    objective_scale: Scalar
+    residual: Scalar
+    """That of `partition_at`."""
+    damping_factor: Scalar
+
+    @property
+    def damping(self) -> Scalar:
+        """μ."""
+        relative = self.residual / jnp.sqrt(self.objective_scale)
+        return self.damping_factor * self.solver.damping * relative**self.solver.damping_power
+
+    def by_factorisation(self, partition: Partition, hessian: Array, exact: bool) -> Direction:
+        """If the quadratic model is `exact`, μ is squared, so that one step solves it."""
+        damping = self.damping * (jnp.minimum(self.damping, 1) if exact else 1)
+        rounds = self.iterate.budget(self.solver.max_rounds)
+        return by_factorisation(partition, hessian, damping=damping, max_rounds=rounds)
+
+    def by_cg(
+        self,
+        partition: Partition,
+        hessian: Callable[[Vector], Vector],
+        diagonal: Vector,
+        radius: Scalar,
+    ) -> Direction:
+        """Solve (3.1) to the accuracy (3.2), or to our forcing term unless `tight_cg`."""
+        solver, error, damping = self.solver, self.iterate.error, self.damping
+        rtol = jnp.full_like(damping, solver.cg_tolerance)
+        if not solver.tight_cg:
+            forcing = jnp.maximum(jnp.sqrt(error), _GOAL_SHARE * ratio(self.iterate.goal, error))
+            rtol = jnp.minimum(rtol, forcing)
+        return by_cg(
+            partition,
+            hessian,
+            diagonal,
+            damping=damping,
+            radius=radius,
+            rtol=rtol,
+            step_tol=solver.cg_tolerance * damping if solver.tight_cg else None,
+            max_iterations=self.iterate.budget(solver.max_cg_iterations),
+        )
+
+    def line_search(
+        self,
+        partition: Partition,
+        direction: Direction,
+        smooth_decrease: Callable[[Vector], tuple[Scalar, Any]],
+        present: Any = None,
+    ) -> tuple[Step, Any]:
+        """The search of Algorithm 4.1.
+
+        It accepts t once ψ(x) − ψ(x(t)) ≥ σ·t·((1 − τ)·μ^η·‖p‖² + ‖G_t‖²), up to rounding error.
+        Here p is the Newton step on I⁻, and G_t is the gradient map (3.3) on I⁺.
+
+        `smooth_decrease` maps a trial point to f(x) − f(trial) and any by-product, which at x is
+        `present`. The by-product at the end of the step is returned.
+        """
+        x, metric, r, free = partition.x, partition.metric, partition.r, partition.free
+        solver, p, noise = self.solver, direction.step, objective_noise(self.iterate.point)
+        newton_term = (1 - solver.cg_tolerance) * self.damping**solver.decrease_power
+        newton_term *= dot(p, metric * p)
+
+        def attempt(length: Scalar, _: Any) -> tuple[Any, Flag, Scalar]:
+            # At τ_th, the search starts again from t near 1, for the proximal gradient step.
+            fallback = length <= solver.safeguard
+            t = jnp.where(fallback, ratio(length, jnp.full_like(length, solver.safeguard)), length)
+            proximal = partition.active | (free & fallback)
+            new = jnp.where(free, partition.projected(x + t * p), x)
+            new = jnp.where(proximal, r.prox(x - t * partition.gradient / metric, t / metric), new)
+            moved = jnp.where(proximal, new - x, 0)
+            required = jnp.where(fallback, 0, t * newton_term) + dot(moved, metric * moved) / t
+            decrease, by_product = smooth_decrease(new)
+            decrease += r.decrease(x, new)
+            accepted = decrease >= solver.sufficient_decrease * required - noise
+            return (new, decrease, by_product), accepted, jnp.full_like(t, solver.step_shrink)
+
+        here, limit = (x, jnp.zeros_like(noise), present), self.iterate.budget(_MAX_TRIALS)
+        search = backtrack(attempt, here, jnp.ones_like(noise), max_trials=limit, hoist=False)
+        new, decrease, by_product = select(search.accepted, search.trial, here)
+
+        # Our addition: adapt c to the step length, as Levenberg and Marquardt's method does.
+        factor = jnp.where(search.length < solver.step_shrink, solver.damping_growth, 1)
+        factor = jnp.where(search.length == 1, 1 / solver.damping_growth, factor)
+        factor = jnp.clip(self.damping_factor * factor, 1, solver.max_damping_factor)
+        return Step(new, decrease, factor, search.trials, *direction[1:]), by_product

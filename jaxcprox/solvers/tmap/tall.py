@@ -1,0 +1,98 @@
+"""Our addition for tall dense data: Newton's matrix is kept while it still serves.
+
+To form it costs as much as many passes over the data. That of least squares never changes.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float
+
+from ...linalg.dense.gram import on_submatrix, tall_gram
+from ...linalg.operator import Samples
+from ...linalg.packing import Packing
+from ...linalg.vectors import Scalar, Vector, dot, ratio, some, total
+from ...problem.model import Fit, LinearModel
+from ...transforms.batching import recompute_any
+from .iteration import Iteration, Step
+from .newton import Direction
+from .partition import Partition
+from .screening import pressure
+
+# These constants are empirical choices.
+_DRIFT, _LEAST_DRIFT = 0.1, 1e-3
+"""The matrix is formed again once the samples' curvatures have changed by the first share of their
+sum, or by the second if the last step was slow."""
+_SLOW = 0.2
+"""A step is slow if it leaves this share of the residual."""
+
+
+class NewtonMatrix(NamedTuple):
+    """AᵀDA at some earlier point."""
+
+    gram: Float[Array, "n n"]
+    known: Bool[Array, " n"]
+    """The columns for which it was formed."""
+    curvature: Samples
+    """D."""
+    residual: Scalar
+    """Before the last step of this solve."""
+
+    @classmethod
+    def unknown(cls, model: LinearModel) -> "NewtonMatrix":
+        like, n = model.spread, model.spread.size
+        blank = jnp.zeros((n, n), like.dtype), jnp.zeros(n, bool), model.loss.shares(like)
+        return cls(*blank, jnp.full((), jnp.inf, like.dtype))
+
+
+def _renewed(
+    iteration: Iteration, model: LinearModel, partition: Partition, fit: Fit, old: NewtonMatrix
+) -> NewtonMatrix:
+    used, shares = partition.free, lambda v: ratio(v, total(v))
+    drift = total(jnp.abs(shares(fit.curvature) - shares(old.curvature)))
+    limit = jnp.where(iteration.residual > _SLOW * old.residual, _LEAST_DRIFT, _DRIFT)
+
+    def formed() -> tuple[Array, Array, Samples]:
+        priority = jnp.where(used, 1, jnp.minimum(pressure(partition), 1) - 1)
+        data, centred = model.loss.A.dense(partition.x), model.loss.fit_intercept
+        return *tall_gram(data, fit.curvature, centred, priority), fit.curvature
+
+    outdated = iteration.iterate.live & (some(used & ~old.known) | (drift > limit))
+    return NewtonMatrix(*recompute_any(outdated, formed, old[:3]), iteration.residual)
+
+
+def _direction(
+    iteration: Iteration, partition: Partition, gram: Array, factor: Scalar | float, exact: bool
+) -> Direction:
+    def within(packing: Packing, block: Array) -> Direction:
+        found = iteration.by_factorisation(partition.packed(packing), factor * block, exact)
+        return found._replace(step=packing.scatter(found.step, jnp.zeros_like(partition.x)))
+
+    return on_submatrix(gram, partition.free & iteration.iterate.live, within)
+
+
+def quadratic_step(iteration: Iteration, partition: Partition, gram: Array) -> Step:
+    """A step for least squares, with no pass over the data."""
+
+    def smooth_decrease(x: Vector) -> tuple[Scalar, None]:
+        move = x - partition.x
+        return -dot(move, partition.gradient + gram @ move / 2), None
+
+    direction = _direction(iteration, partition, gram, 1.0, exact=True)
+    return iteration.line_search(partition, direction, smooth_decrease)[0]
+
+
+def tall_step(
+    iteration: Iteration, model: LinearModel, partition: Partition, matrix: NewtonMatrix
+) -> tuple[Step, NewtonMatrix]:
+    """A step for any loss, with the matrix scaled to the present mean curvature."""
+    loss, fit = model.loss, iteration.iterate.point.fit
+    assert fit is not None
+    matrix, value = _renewed(iteration, model, partition, fit, matrix), loss.mean(fit.scores)
+    factor = ratio(total(fit.curvature), total(matrix.curvature))
+    direction = _direction(iteration, partition, matrix.gram, factor, loss.quadratic)
+
+    def smooth_decrease(x: Vector) -> tuple[Scalar, None]:
+        return value - loss.mean(loss.shifted(fit.scores + loss.A.mv(x - partition.x))), None
+
+    return iteration.line_search(partition, direction, smooth_decrease)[0], matrix

@@ -1,0 +1,111 @@
+"""Our addition for the loss of a linear model: iterations on the columns of a working set.
+
+The loop's KKT test is then the only pass over the whole matrix.
+"""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from ...linalg.dense.gram import weighted_gram
+from ...linalg.operator import Restriction, Samples
+from ...linalg.tolerances import epsilon
+from ...linalg.vectors import Count, Flag, Scalar, Vector, largest, ratio
+from ...problem.model import Fit, LinearModel
+from ...steps.merit import objective_noise
+from ...transforms.batching import update_any
+from ...transforms.control import inner_loop
+from .iteration import Iteration, Step
+from .newton import Direction
+from .partition import Partition, partition_at
+from .screening import WorkingSet
+
+_PRECONDITIONER_FLOOR = 1e-6
+"""The share of the metric that keeps CG's preconditioner positive where a loss is flat."""
+_NEWTON_RATE = 0.6
+"""A step that is not below this share of the last, and gains nothing, is rounding error."""
+
+
+class _State(NamedTuple):
+    step: Step
+    """The sum of the steps so far."""
+    scores: Samples
+    length: Scalar
+    """Of the last step, relative to the size of x."""
+    iterations: Count
+    done: Flag
+
+
+def _direction(
+    iteration: Iteration, model: LinearModel, part: Restriction, partition: Partition, fit: Fit
+) -> Direction:
+    (A, _, columns), loss, point = part, model.loss, iteration.iterate.point
+    if columns is not None and iteration.solver.max_rounds:
+        gram = weighted_gram(columns, fit.curvature, loss.fit_intercept)
+        return iteration.by_factorisation(partition, gram, exact=False)
+    diagonal = partition.metric
+    if iteration.solver.scaled and (partition.rays or not loss.quadratic):
+        diagonal = A.spread(fit.curvature, loss.fit_intercept) + _PRECONDITIONER_FLOOR * diagonal
+    hessian = lambda v: A.rmv(model.hessian_product(fit, A.mv(v)))
+    # The loss is convex, so the radius only keeps the step finite.
+    radius = jnp.sqrt(largest(point.curvature * point.size))
+    radius = jnp.where(radius > 0, radius, 1) / epsilon(radius)
+    return iteration.by_cg(partition, hessian, diagonal, radius)
+
+
+def solved_on(
+    outer: Iteration,
+    model: LinearModel,
+    whole: Partition,
+    margin: Vector,
+    working: WorkingSet,
+    part: Restriction,
+) -> Step:
+    """Iterate on the columns in `part` until a step would gain no digit.
+
+    If the working set is not complete, its solution is of no use, and one iteration is enough.
+    """
+    (A, packing, _), iterate, loss = part, outer.iterate, model.loss
+    point, first_fit = iterate.point, iterate.point.fit
+    assert first_fit is not None
+    r, used, x = whole.r.packed(packing), packing.gather(working.used), packing.gather(point.x)
+    vectors = point.gradient, whole.metric, margin, point.size
+    first_gradient, metric, margin, size = map(packing.take, vectors)
+
+    def advance(state: _State) -> _State:
+        last, scores, later = state.step, state.scores, state.iterations > 0
+
+        def differentiated(_: object) -> tuple[Vector, Fit]:
+            slopes, fit = model.fitted(scores)
+            return A.rmv(slopes), fit
+
+        gradient, fit = update_any(later, differentiated, (first_gradient, first_fit))
+        partition, residual = partition_at(r, last.x, gradient, metric, margin, used)
+        residual = jnp.where(later, residual, outer.residual)
+        error = iterate.error * ratio(residual, outer.residual)
+        present = iterate._replace(error=error, live=~state.done)
+        iteration = Iteration(
+            outer.solver, present, outer.objective_scale, residual, last.damping_factor
+        )
+        direction, value = _direction(iteration, model, part, partition, fit), loss.mean(scores)
+
+        def smooth_decrease(new: Vector) -> tuple[Scalar, Samples]:
+            moved = loss.shifted(scores + A.mv(new - last.x))
+            return value - loss.mean(moved), moved
+
+        step, scores = iteration.line_search(partition, direction, smooth_decrease, scores)
+        length = largest((step.x - last.x) / size)
+        rate = jnp.minimum(ratio(length, state.length), 1)
+        solved = (rate * length <= iterate.tol) & (rate * error <= iterate.goal)
+        no_gain = later & (rate > _NEWTON_RATE) & (step.decrease <= objective_noise(point))
+        done = solved | no_gain | ~working.complete | ~(length > 0)
+        done |= state.iterations + 1 >= outer.solver.max_working_steps
+        counts = (a + b for a, b in zip(last[3:], step[3:], strict=True))
+        step = Step(step.x, last.decrease + step.decrease, step.damping_factor, *counts)
+        return _State(step, scores, length, state.iterations + 1, done)
+
+    zero, none = jnp.zeros_like(outer.residual), jnp.zeros((), int)
+    still = Step(x, zero, outer.damping_factor, none, none, none)
+    start = _State(still, first_fit.scores, zero, none, ~iterate.live)
+    step = inner_loop(lambda state: ~state.done, advance, start, hoist=False).step
+    return step._replace(x=packing.scatter(step.x, point.x))
