@@ -15,8 +15,13 @@ def judge(problem: Fits, answer: Answer, dtype: str) -> Verdict:
     residuals = np.zeros(problem.weights.size)
     for k, (weight, x) in enumerate(zip(problem.weights, np.atleast_2d(answer.x), strict=True)):
         value, gradient = problem.data.smooth(x)
-        residuals[k] = np.abs(np.clip(x, gradient - weight, gradient + weight)).max()
-    objective, nonzeros = value + float(weight * np.abs(x).sum()), int(np.count_nonzero(x))
+        moved = x - gradient
+        cut = weight / np.maximum(problem.data.norms(moved), weight)
+        residuals[k] = np.abs(gradient + np.repeat(cut, problem.data.group) * moved).max()
+    objective, nonzeros = (
+        value + float(weight * problem.data.norms(x).sum()),
+        int(np.count_nonzero(x)),
+    )
     known = problem.data.known if problem.weights.size == 1 else None
     gap, at_optimum = known and objective - known[0], None
     if dtype == "float64":

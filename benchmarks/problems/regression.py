@@ -34,6 +34,8 @@ class Regression:
     known: tuple[float, int] | None = None
     depth: float = 0.01
     """The last weight of a path, as a share of λmax."""
+    group: int = 1
+    """How many neighbouring columns make a group of the penalty."""
 
     def smooth(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         scores, y = self.A @ x, self.y
@@ -45,7 +47,15 @@ class Regression:
 
     @property
     def largest_weight(self) -> float:
-        return float(np.abs(self.smooth(np.zeros(self.A.shape[1]))[1]).max())
+        return float(self.norms(self.smooth(np.zeros(self.A.shape[1]))[1]).max())
+
+    def norms(self, v: np.ndarray) -> np.ndarray:
+        return np.linalg.norm(v.reshape(-1, self.group), axis=1)
+
+    def grouped(self, size: int) -> "Regression":
+        """The group lasso, without the last columns if they do not fill a group."""
+        A = self.A[:, : self.A.shape[1] // size * size]
+        return Regression(np.ascontiguousarray(A), self.y, self.logistic, group=size)
 
     @property
     def weight(self) -> float:
@@ -98,6 +108,14 @@ def tall(m: int, n: int, loss: str) -> Regression:
     if logistic:
         return Regression(A, np.sign(3 * signal + rng.logistic(size=m)), logistic)
     return Regression(A, signal + 0.03 * rng.normal(size=m), logistic, depth=1e-3)
+
+
+def blocks(m: int, n: int, size: int) -> Regression:
+    """Columns as in `tall`, in groups. One group in twenty bears on the target."""
+    rng = np.random.default_rng(0)
+    A = lfilter([0.8], [1, -0.6], rng.normal(size=(m, n)))
+    signal = A @ (rng.normal(size=n) * (np.arange(n) // size % 20 == 0))
+    return Regression(A, signal / signal.std() + 0.3 * rng.normal(size=m), False, group=size)
 
 
 def enlarged(problem: Regression, factor: int, seed: int = 0) -> Regression:

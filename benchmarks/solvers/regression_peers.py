@@ -69,19 +69,26 @@ def scikit_learn(problem: Regression) -> Peer | None:
 
 def skglm(problem: Regression) -> Peer:
     from skglm import datafits, penalties, solvers
+    from skglm.utils.data import grp_converter
 
     A, y = _by_column(problem.A), problem.y
     datafit = datafits.Logistic() if problem.logistic else datafits.Quadratic()
     method = solvers.ProxNewton if problem.logistic else solvers.AndersonCD
+    penalty = penalties.L1
+    if problem.group > 1:
+        layout = grp_converter(problem.group, A.shape[1])[::-1]
+        datafit, method = datafits.QuadraticGroup(*layout), solvers.GroupBCD
+        ones = np.ones(A.shape[1] // problem.group)
+        penalty = lambda weight: penalties.WeightedGroupL2(weight, ones, *layout)
 
     def fit(weights: np.ndarray, tol: float) -> np.ndarray:
         rows = [np.zeros(A.shape[1])]
         for weight in weights:
             x = rows[-1].copy()
             # The first working set must hold the last support, as in skglm's own `path`.
-            size = max(10, np.count_nonzero(x))
+            size = max(10, np.count_nonzero(problem.norms(x)))
             solver = method(p0=size, max_iter=200, tol=tol, fit_intercept=False)
-            rows.append(solver.solve(A, y, datafit, penalties.L1(weight), x, A @ x)[0])
+            rows.append(solver.solve(A, y, datafit, penalty(weight), x, A @ x)[0])
         return np.array(rows[1:])
 
     return Peer(fit, (3e-9, 1e-9, 1e-10))

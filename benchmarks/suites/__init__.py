@@ -11,7 +11,7 @@ MODULES = {
     "obstacles": "cutest.obstacles",
     "large": "cutest.large",
     **dict.fromkeys(("modes", "cca", "manifold"), "sparse.constrained"),
-    **dict.fromkeys(("regression", "paths", "sweeps", "scaling"), "sparse.regression"),
+    **dict.fromkeys(("regression", "paths", "groups", "sweeps", "scaling"), "sparse.regression"),
     "published": "sparse.published",
     "dct": "sparse.dct",
     "single": "sparse.single",

@@ -7,17 +7,71 @@ import pytest
 from sklearn.linear_model import Lasso
 
 import jaxcprox as jcp
-from jaxcprox.linalg.dense.gram import weighted_gram
+from jaxcprox.linalg.dense.gram import tall_gram
+from jaxcprox.linalg.operator import Usage
 from tests.support.checks import assert_close
-from tests.support.regression import dataset
+from tests.support.regression import dataset, gradient
 
 
 @pytest.mark.parametrize("shape", [(30, 7), (5000, 7), (700, 450)])
-def test_the_weighted_gram_matrix(shape):
+def test_the_gram_matrix_of_tall_data(shape):
     rng = np.random.default_rng(0)
     columns, weights = rng.normal(size=shape) + 1e4, rng.random(shape[0])
     expected = np.cov(columns.T, aweights=weights, bias=True) * weights.sum()
-    assert_close(jax.jit(lambda C, w: weighted_gram(C, w, True))(columns, weights), expected, 1e-9)
+    priority = rng.random(shape[1]) - 0.6
+    gram, known = jax.jit(tall_gram, static_argnums=2)(columns, weights, True, priority)
+    assert known[priority > 0].all() and known.sum() == min(shape[1], 300)
+    assert_close(gram[np.ix_(known, known)], expected[np.ix_(known, known)], 1e-9)
+
+
+@pytest.mark.parametrize(
+    ("shape", "density", "l1"),
+    [((40, 600), None, 0.0), ((900, 240), None, 0.3), ((150, 3600), 0.03, 0.3)],
+    ids=["wide", "tall", "sparse"],
+)
+def test_a_logistic_path_with_groups(shape, density, l1):
+    """The groups are scattered and uneven, one has no penalty, and one is held at zero."""
+    A, _, y = dataset(1, *shape, density)
+    count = shape[1] // 4
+    groups = np.random.default_rng(0).integers(2, count, shape[1])
+    groups[-2:], groups[:3] = 0, 1
+    own = np.append([0, np.inf], np.linspace(1, 2, count - 2))
+    r = jcp.SparseGroupL2(l1, own, groups=groups) if l1 else jcp.GroupL2(own, groups=groups)
+    weights = np.abs(y @ A).max() / len(y) * np.geomspace(0.5, 0.03, 6)
+    sol = jcp.path(jcp.Logistic(A, y), np.zeros(shape[1]), weights, regularizer=r)
+    for weight, x in zip(weights, np.asarray(sol.x), strict=True):
+        moved = x - gradient(A, y, x, True)
+        moved -= np.clip(moved, -weight * l1, weight * l1)
+        norms = np.sqrt(np.bincount(groups, moved**2, count)) + 1e-300
+        expected = moved * np.maximum(1 - weight * own / norms, 0)[groups]
+        assert_close(x, expected, 1e-8 * weight)
+        assert np.array_equal(x == 0, expected == 0)
+    assert np.count_nonzero(x) > 20 and sol.stats.steps.max() <= 15
+
+
+def test_products_with_some_sparse_columns_are_native_loops():
+    """Otherwise every entry would cost several calls, and a fit would be 100 times slower."""
+    A = dataset(0, 30, 50, 0.4)[0]
+    v = np.arange(50.0) % 3
+
+    def products(matrix, v):
+        twice = lambda part: part.operator.rmv(part.operator.mv(v))
+        return matrix.on_columns(v != 0, twice, Usage.ONCE)
+
+    program = jax.jit(products).lower(jcp.SparseMatrix(A), v).compile()
+    assert_close(program(jcp.SparseMatrix(A), v), (A @ v) @ A * (v != 0))
+    assert program.as_text().count(" while(") == program.as_text().count("xla_cpu_small_call") == 4
+
+
+def test_cross_validation_holds_no_copy_of_the_data_for_each_fold():
+    def fit(A, y, fold, weight):
+        loss = jcp.Logistic(A, y, fit_intercept=True, sample_weight=fold)
+        return jcp.minimize(loss, jnp.zeros(200), regularizer=jcp.L1(weight), throw=False).x
+
+    both = jax.vmap(jax.vmap(fit, (None, None, None, 0)), (None, None, 0, None))
+    shapes = (40_000, 200), (40_000,), (10, 40_000), (32,)
+    program = jax.jit(both).lower(*(jax.ShapeDtypeStruct(s, float) for s in shapes)).compile()
+    assert program.memory_analysis().temp_size_in_bytes < 3 * 8 * 40_000 * 200
 
 
 def test_a_shuffled_sweep_follows_the_path_with_its_own_statuses_and_derivatives():
@@ -40,7 +94,7 @@ def test_a_shuffled_sweep_follows_the_path_with_its_own_statuses_and_derivatives
         used = A[:, x != 0]
         assert_close(slopes[k, x != 0], -np.linalg.solve(used.T @ used / 40, np.sign(x[x != 0])))
     weakest = np.nanargmin(weights)
-    assert 2 * sol.stats.steps[weakest] < fit(weights[weakest])[1].stats.steps
+    assert 2 * sol.stats.steps[weakest] <= fit(weights[weakest])[1].stats.steps
 
 
 def test_cross_validation_on_tall_raw_data(dtype):

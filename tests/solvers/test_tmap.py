@@ -98,7 +98,8 @@ def test_float32_stays_float32():
 
 
 @pytest.mark.parametrize(
-    "statement", [{"regularizer": jcp.GroupL2(1.0)}, {"equality": lambda x, _: x[0]}]
+    "statement",
+    [{"regularizer": jcp.GroupL2(1.0), "bounds": (0, 1)}, {"equality": lambda x, _: x[0]}],
 )
 def test_other_classes_are_refused(statement):
     with pytest.raises(ValueError, match=r"TMAP takes .* ProxNewton"):

@@ -1,6 +1,7 @@
 """A batch of nonlinear MPC problems with their gradient, against a loop over IPOPT without it."""
 
 import time
+from dataclasses import replace
 from functools import partial
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -76,23 +77,23 @@ def loss(x: Any) -> Any:
 
 class Batch(NamedTuple):
     states: np.ndarray
-    warm: bool
-    """Whether each solve starts from the answer to the problem one time step earlier."""
+    start: str
+    """Unless it is cold, each solve starts from the answer to the problem one time step earlier."""
     earlier: np.ndarray
     x: np.ndarray
     gradient: np.ndarray
     """Of `loss` in the weights, by central differences of IPOPT's answers."""
 
 
-def build(size: int, warm: bool) -> Batch:
+def build(size: int, start: str) -> Batch:
     solve = ipopt_loop(tol=1e-12, bound_relax_factor=0.0)
     # From farther out, some poles cannot be caught within the track, and must swing through.
     states = earlier = np.random.default_rng(0).uniform(-1, 1, (size, 4)) * [0.5, 0.4, 0.25, 0.4]
-    if warm:
+    if start != "cold":
         states = solve(earlier, WEIGHTS)[0][:, : 4 * HORIZON : HORIZON]
     ends = lambda move: [loss(solve(states, WEIGHTS + sign * move)[0]) for sign in (-1, 1)]
     gradient = [np.diff(ends(move))[0] / 2 / move.max() for move in np.diag(1e-5 * WEIGHTS)]
-    return Batch(states, warm, earlier, solve(states, WEIGHTS)[0], np.array(gradient))
+    return Batch(states, start, earlier, solve(states, WEIGHTS)[0], np.array(gradient))
 
 
 def problems(options: Options) -> list[Case]:
@@ -100,10 +101,10 @@ def problems(options: Options) -> list[Case]:
         Case(
             f"{kind} {dtype}",
             kind,
-            partial(build, 4 if options.quick else 64, kind == "warm"),
+            partial(build, 4 if options.quick else 64, kind),
             dtype,
         )
-        for kind in ("cold", "warm")
+        for kind in ("cold", "warm", "shifted")
         for dtype in options.dtypes
     ]
 
@@ -116,9 +117,20 @@ def _member(state: jax.Array, earlier: jcp.Solution | None, weights: jax.Array) 
     )
 
 
+def _shifted(sol: jcp.Solution) -> jcp.Solution:
+    """The plan and its multipliers, one time step on. The last step is repeated."""
+    later = np.minimum(np.arange(HORIZON) + 1, HORIZON - 1)
+    shift = lambda v: v.reshape(-1, HORIZON)[:, later].ravel()
+    return replace(sol, x=shift(sol.x), multipliers=jax.tree.map(shift, sol.multipliers))
+
+
 def solve(trial: Trial) -> Result:
     batch, weights, solve_all = trial.problem, jnp.asarray(WEIGHTS), jax.vmap(_member, (0, 0, None))
-    earlier = jax.jit(solve_all)(jnp.asarray(batch.earlier), None, weights) if batch.warm else None
+    earlier = None
+    if batch.start != "cold":
+        earlier = jax.jit(solve_all)(jnp.asarray(batch.earlier), None, weights)
+    if batch.start == "shifted":
+        earlier = jax.vmap(_shifted)(earlier)
 
     def forward(*args: Any) -> tuple[jax.Array, jcp.Solution]:
         return loss((sol := solve_all(*args)).x), sol
@@ -131,7 +143,7 @@ def solve(trial: Trial) -> Result:
 
 
 def ipopt(trial: Trial, **options: Any) -> Result | None:
-    if trial.problem.warm:
+    if trial.problem.start != "cold":
         return None
     states, begin = trial.problem.states, time.perf_counter()
     loop = ipopt_loop(**options)

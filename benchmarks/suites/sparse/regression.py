@@ -67,6 +67,20 @@ def wide_and_tall(options: Options, count: int = 1, cap: float | None = None) ->
     return problems(options, count, cap) + tall_problems(options, count, cap)
 
 
+def group_problems(options: Options) -> list[Case]:
+    genes = lambda name, size: regression.from_folder(options.folder, name, "lasso").grouped(size)
+    sources = {
+        "leukemia, 10": partial(genes, "leukemia", 10),
+        "lung_gordon, 5": partial(genes, "lung_gordon", 5),
+        "500 × 5000, 10": partial(regression.blocks, 500, 5000, 10),
+        "5000 × 500, 5": partial(regression.blocks, 5000, 500, 5),
+    }
+    return [
+        Case(name, "lasso", lambda load=load: load().fits(50), cap=20.0)
+        for name, load in options.few(sources.items())
+    ]
+
+
 def separately(fn: Any, x0: jax.Array, weights: jax.Array, **options: Any) -> jcp.Solution:
     solutions = [jcp.minimize(fn, x0, regularizer=jcp.L1(w), **options) for w in weights.tolist()]
     return jax.tree.map(lambda *leaves: np.stack(leaves), *solutions)
@@ -90,6 +104,8 @@ def solve(driver: Callable[..., jcp.Solution], trial: Trial) -> Result:
     data, weights = trial.problem
     loss, conversion = timed(partial(ours.loss_of, data), timing.BUDGET_SECONDS)
     statement = {"fn": loss, "x0": np.zeros(data.A.shape[1]), "weights": weights}
+    if data.group > 1:
+        statement["regularizer"] = jcp.GroupL2(groups=np.arange(data.A.shape[1]) // data.group)
     # The worst of many weights needs a tighter tolerance than one does.
     tolerances = TOLERANCES[2:] if weights.size > 1 else TOLERANCES
     answer, outcome = ours.minimize(
@@ -137,6 +153,11 @@ REGRESSION = Suite(
 PATHS = Suite(
     partial(wide_and_tall, count=50, cap=10.0),
     [Solver(OURS, partial(solve, jcp.path)), *NATIVE_PEERS],
+    judge,
+)
+GROUPS = Suite(
+    group_problems,
+    [Solver(OURS, partial(solve, jcp.path)), *(p for p in NATIVE_PEERS if p.name == "skglm")],
     judge,
 )
 SWEEPS = Suite(
