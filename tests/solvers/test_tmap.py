@@ -56,7 +56,7 @@ def test_nonconvex_objective():
         assert np.all(np.diff(sol.history.objective[: sol.stats.steps + 1]) <= 1e-13)
 
 
-@pytest.mark.parametrize("solver", [jcp.TMAP(max_rounds=0), jcp.TMAP.paper()])
+@pytest.mark.parametrize("solver", [jcp.TMAP(max_rounds=0, max_working_steps=1), jcp.TMAP.paper()])
 def test_convergence_is_superlinear(solver):
     A, _, y = dataset(3, 200, 60)
     options = {"solver": solver, "tol": 1e-11, "history": True}
