@@ -9,9 +9,26 @@ from .interface.proximal import proximal
 from .interface.reporting.failure import SolveError
 from .interface.reporting.plots import plot_history, plot_path
 from .linalg.sparse.matrix import SparseMatrix
-from .losses import LeastSquares, Logistic
+from .losses import Huber, LeastSquares, Logistic, Loss, Multinomial, Poisson
 from .problem.linear import Linear
-from .regularizers import L1, ElasticNet, GroupL2, Nuclear, Regularizer, SparseGroupL2
+from .regularizers import (
+    L0,
+    L1,
+    MCP,
+    SCAD,
+    Composite,
+    ElasticNet,
+    Entropy,
+    GroupL2,
+    L1Ball,
+    L2Ball,
+    Nuclear,
+    PositiveSemidefinite,
+    Regularizer,
+    Simplex,
+    SparseGroupL2,
+    TotalVariation,
+)
 from .solution import KKT, History, Multipliers, Solution, Stats, Status
 from .solvers import PASA, SQPPG, TMAP, DecompositionPG, ExactPenalty, InteriorPoint, ProxNewton
 from .solvers.sqp_pg.adaptive_newton import AdaptiveNewton
@@ -22,30 +39,44 @@ __version__ = "0.1.0"
 
 __all__ = [
     "KKT",
+    "L0",
     "L1",
+    "MCP",
     "PASA",
+    "SCAD",
     "SQPPG",
     "TMAP",
     "AdaptiveNewton",
+    "Composite",
     "DecompositionPG",
     "ElasticNet",
+    "Entropy",
     "ExactPenalty",
     "GroupL2",
     "History",
+    "Huber",
     "InteriorPoint",
+    "L1Ball",
+    "L2Ball",
     "LeastSquares",
     "Linear",
     "Logistic",
+    "Loss",
+    "Multinomial",
     "Multipliers",
     "Nuclear",
+    "Poisson",
+    "PositiveSemidefinite",
     "ProxNewton",
     "Regularizer",
+    "Simplex",
     "Solution",
     "SolveError",
     "SparseGroupL2",
     "SparseMatrix",
     "Stats",
     "Status",
+    "TotalVariation",
     "lambda_max",
     "minimize",
     "path",

@@ -99,6 +99,8 @@ class Solution:
     history: History | None
     memory: Any
     """Step sizes and scales for a warm start. Its contents are not part of the interface."""
+    aux: Any = None
+    """With `has_aux=True`, the second result of `fn` at x."""
 
     def __setstate__(self, stored: dict[str, Any]) -> None:
         fields = dataclasses.fields(self)

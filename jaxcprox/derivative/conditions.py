@@ -29,6 +29,7 @@ from ..linalg.vectors import (
 from ..problem.evaluate import Effort, evaluate
 from ..problem.scales import Scales, on_bounds
 from ..problem.standard_form import Problem
+from ..regularizers.sets import ConvexSet
 from ..transforms.batching import one_by_one
 
 _NEARBY = 1e-2
@@ -186,9 +187,19 @@ def inverse_jacobian(
     return inverse
 
 
-def optimal_value(problem: Problem, frame: Frame, x: Vector, y: Rows, bounds: Vector) -> Scalar:
-    """The Lagrangian. By the envelope theorem its partial derivatives are the optimum's."""
+def optimal_value(
+    problem: Problem, frame: Frame, x: Vector, y: Rows, bounds: Vector, present: Problem
+) -> Scalar:
+    """The Lagrangian. By the envelope theorem its partial derivatives are the optimum's.
+
+    `present` is `problem`, but does not vary with it.
+    """
     limit = jnp.where(bounds > 0, problem.upper, jnp.where(bounds < 0, problem.lower, 0))
     held = jnp.where(problem.regularizer.coupled, 0, bounds)
     rows = dot(y, row_gap(problem, frame, x))
-    return problem.objective(x) + problem.regularizer.value(x) + rows + dot(held, x - limit)
+    value = problem.objective(x) + problem.regularizer.value(x) + rows + dot(held, x - limit)
+    if (in_set := problem.regularizer.entries_of(ConvexSet)).any():
+        # A set that moves carries x with it, against the gradient.
+        moved = problem.regularizer.into_sets(_prox_argument(present, frame, x, y)) - x
+        value += dot(jnp.where(in_set, lagrangian_gradient(present, x, y), 0), moved)
+    return value

@@ -109,8 +109,8 @@ def _exact_tangent(
 ) -> Optimum:
     frame = frame_at(*frozen((problem, x, y, scales)))
 
-    def partials(problem: Problem) -> tuple[PrimalDual, Scalar]:
-        return residual(problem, frame, x, y), optimal_value(problem, frame, x, y, bounds)
+    def partials(varied: Problem) -> tuple[PrimalDual, Scalar]:
+        return residual(varied, frame, x, y), optimal_value(varied, frame, x, y, bounds, problem)
 
     def multipliers(problem: Problem, x: Vector, y: Rows) -> Vector:
         return bound_multipliers(problem, x, lagrangian_gradient(problem, x, y), frame.size, y)

@@ -32,7 +32,7 @@ class _Last(NamedTuple):
 
 def _predicted(problem: Problem, last: _Last, weight: Scalar) -> Start:
     """A start on the secant, for a linear model: elsewhere a path may jump between minima."""
-    if problem.model is None or problem.num_rows:
+    if problem.model is None or problem.num_rows or problem.regularizer.folded:
         return last.start
     x, share = last.start.x, jnp.clip(finite((weight - last.weight) / last.stride), 0, 2)
     return last.start._replace(x=problem.regularizer.stop_at_kink(x, x + share * last.move))

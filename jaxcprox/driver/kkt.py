@@ -28,6 +28,7 @@ from ..linalg.vectors import (
 from ..problem.flat_regularizer import FlatRegularizer
 from ..problem.scales import Scales, on_bounds, row_evidence
 from ..problem.standard_form import Point, Problem
+from ..regularizers import Entropy
 from ..solution import KKT
 from ..steps.infeasibility import possible_decrease
 
@@ -105,6 +106,15 @@ def _elastic_residual(problem: Problem, x: Vector, gradient: Vector) -> Vector:
     return jnp.where(x == 0, at_zero, gradient + l1 * jnp.sign(x) + l2 * x)
 
 
+def _entropy_residual(problem: Problem, x: Vector, gradient: Vector) -> Vector:
+    """In the logarithm, so that a tiny entry is judged too. The least may have underflowed."""
+    least = tiny(x)
+    residual = gradient + problem.regularizer.entropy_weights(x) * (
+        1 + jnp.log(jnp.maximum(x, least))
+    )
+    return jnp.where(x <= least, jnp.minimum(residual, 0), residual)
+
+
 def _prox_residual(
     problem: Problem, point: Point, gradient: Vector, allowed: Vector, tol: Scalar
 ) -> Vector:
@@ -138,6 +148,8 @@ def _residual(
         residual = _elastic_residual(problem, x, gradient)
     else:
         residual = _prox_residual(problem, point, gradient, allowed, tol)
+    if (entropic := regularizer.entries_of(Entropy)).any():
+        residual = jnp.where(entropic, _entropy_residual(problem, x, gradient), residual)
     held = (x == 0) & (residual == 0) & (gradient != 0)
     if not problem.bounded:
         return residual, held
@@ -174,6 +186,8 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     if not regularizer.elastic:
         # Only |∂r| ≈ |∇f + Jᵀy| is known, for the entries that r couples together.
         cost = jnp.abs(point.gradient) + regularizer.group_max(jnp.abs(lagrangian_gradient))
+    if regularizer.entries_of(Entropy).any():
+        cost += regularizer.entropy_weights(x)
     terms = cost + row_terms
     allowed = tol * terms + point.gradient_error
     if problem.num_rows:

@@ -11,7 +11,9 @@ from ..regularizers import Regularizer
 from ..solution import Solution
 from ..solvers import Solver
 from .compiled import compiled
+from .inputs.auxiliary import with_aux
 from .inputs.request import Request, read_request
+from .inputs.splitting import solved_in_parts
 from .inputs.statement import Statement
 from .reporting.failure import raise_on_failure
 from .solve import Solve
@@ -37,6 +39,7 @@ def minimize(
     matrix_free: bool | None = None,
     preconditioner: Callable[..., Any] | None = None,
     smoothing: ArrayLike | None = None,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise fn(x) + regularizer(x) subject to constraints.
 
@@ -55,7 +58,7 @@ def minimize(
         linear: `Linear(A, lower, upper)`, on the flattened x.
         bounds: `(lower, upper)`: each None, a scalar, an array or a pytree prefix of x. No
             function is evaluated outside them.
-        solver: The method. None chooses `TMAP` for `LeastSquares` and `Logistic` where it
+        solver: The method. None chooses `TMAP` for the loss of a linear model where it
             applies, and for bounds alone on 1,000 variables or more; `InteriorPoint` for many
             sparse rows; otherwise `ProxNewton`.
         tol: The limit on the KKT residuals, each relative to its own terms. By default the solve
@@ -73,6 +76,7 @@ def minimize(
             matrix-free path. `weights` is shaped like x; v and `shift` have an entry for each row.
         smoothing: A barrier parameter μ > 0, in the units of the objective. The solution is the
             same, but its derivatives are those of the barrier problem at μ.
+        has_aux: Whether `fn` returns (value, aux), as in `jax.grad`. Read `sol.aux`.
 
     Returns:
         A `Solution`.
@@ -96,10 +100,12 @@ def minimize(
         matrix_free=matrix_free,
         preconditioner=preconditioner,
         smoothing=smoothing,
+        has_aux=has_aux,
     )
-    solution = _minimize(statement, request)
+    solution = solved_in_parts(_minimize, statement, request)
     solution = raise_on_failure(solution) if throw else solution
-    return dataclasses.replace(solution, x=statement.variables.complete(solution.x))
+    solution = dataclasses.replace(solution, x=statement.variables.complete(solution.x))
+    return with_aux(solution, statement.fn, statement.args)
 
 
 @compiled

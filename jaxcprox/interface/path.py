@@ -16,7 +16,9 @@ from ..solution import Solution
 from ..solvers import Solver
 from ..transforms.trees import concrete, frozen
 from .compiled import compiled
+from .inputs.auxiliary import with_aux
 from .inputs.request import Request, read_request
+from .inputs.splitting import solved_in_parts
 from .inputs.statement import Statement
 from .reporting.failure import raise_on_failure
 from .solve import Solve
@@ -45,6 +47,7 @@ def path(
     matrix_free: bool | None = None,
     preconditioner: Callable[..., Any] | None = None,
     smoothing: ArrayLike | None = None,
+    has_aux: bool = False,
 ) -> Solution:
     """Minimise fn(x) + w·regularizer(x) for each w in `weights`, in one compiled loop.
 
@@ -81,10 +84,13 @@ def path(
         matrix_free=matrix_free,
         preconditioner=preconditioner,
         smoothing=smoothing,
+        has_aux=has_aux,
     )
-    solution = _path(statement, request, _read_weights(weights))
+    weights = _read_weights(weights)
+    solution = solved_in_parts(lambda *both: _path(*both, weights), statement, request)
     solution = raise_on_failure(solution) if throw else solution
-    return dataclasses.replace(solution, x=statement.variables.complete(solution.x))
+    solution = dataclasses.replace(solution, x=statement.variables.complete(solution.x))
+    return with_aux(solution, statement.fn, statement.args)
 
 
 def _read_weights(weights: Any) -> Any:

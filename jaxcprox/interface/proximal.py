@@ -11,8 +11,9 @@ from jaxtyping import Array, PyTree
 from ..linalg.vectors import Count
 from ..problem.flat_regularizer import regularized_parts
 from ..regularizers import Regularizer
-from ..transforms.trees import broadcast_prefix, concrete
+from ..transforms.trees import broadcast_prefix, concrete, select
 from .inputs.variables import read_bounds
+from .minimize import minimize
 
 
 class ProximalState(NamedTuple):
@@ -70,12 +71,21 @@ def proximal(
     return optax.GradientTransformation(init, update)
 
 
+def _by_solving(r: Regularizer, v: PyTree[Array], step: Array) -> PyTree[Array]:
+    """A prox that has no closed form. It is NaN if the solve fails."""
+    weight = 1 / jnp.where(step > 0, 2 * step, 1)
+    distance = lambda z: weight * optax.tree.norm(optax.tree.sub(z, v), squared=True)
+    sol = minimize(distance, v, regularizer=r, throw=False)
+    return select(step > 0, jax.tree.map(lambda z: jnp.where(sol.success, z, jnp.nan), sol.x), v)
+
+
 def _prox(regularizer: PyTree, x: PyTree[Array], step: Any) -> PyTree[Array]:
     leaves = []
     for r, part in regularized_parts(regularizer, x):
         if r is not None:
             length = jnp.asarray(step).astype(jax.tree.leaves(part)[0].dtype)
-            part = r.prox(part, broadcast_prefix(length, part, "step") if r.separable else length)
+            step_of = broadcast_prefix(length, part, "step") if r.separable else length
+            part = r.prox(part, step_of) if r.has_prox(part) else _by_solving(r, part, length)
         leaves += jax.tree.leaves(part)
     return jax.tree.unflatten(jax.tree.structure(x), leaves)
 

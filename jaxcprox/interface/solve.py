@@ -12,6 +12,7 @@ from ..derivative.implicit import Optimum, differentiable
 from ..driver import loop
 from ..driver.continuation import sweep
 from ..driver.kkt import Tolerance, bound_multipliers
+from ..driver.support import counted_value, on_support, select_and_fit
 from ..linalg.vectors import Count
 from ..problem.layout import Layout, flatten
 from ..problem.scales import Scales
@@ -69,9 +70,11 @@ class Solve:
     def __init__(self, statement: Statement, request: Request, shared: bool = False):
         """`shared` says that many solves will use the problem."""
         self.request, self.form = request, Translation(statement)
-        problem, solver = choose(self.form.problem, request.solver)
+        problem, solver = choose(self.form.problem, request.solver, statement.has_hidden_rows)
         self.problem = solver.prepared(problem, shared)
-        if request.smoothing is not None and not self.problem.regularizer.elastic:
+        if request.smoothing is not None and (
+            not problem.regularizer.elastic or problem.regularizer.folded
+        ):
             raise ValueError(
                 "`smoothing` needs a barrier problem, which exists only for `L1`, `ElasticNet` or "
                 "no regularizer. Pass `smoothing=None` for the exact derivative."
@@ -83,6 +86,14 @@ class Solve:
         self, problem: Problem, start: loop.Start, index: Count | int = 0, solves: int = 1
     ) -> loop.Outcome:
         """`index` is the place of this solve among the `solves` of a path."""
+        run = lambda problem, start: self._run(problem, start, index, solves)
+        if problem.regularizer.counts:
+            return select_and_fit(run, frozen(problem), start)
+        return run(problem, start)
+
+    def _run(
+        self, problem: Problem, start: loop.Start, index: Count | int, solves: int
+    ) -> loop.Outcome:
         request = self.request
         tolerance = Tolerance(*(jnp.asarray(t).astype(self.form.dtype) for t in request.tolerance))
         limits = frozen(tolerance), jnp.asarray(request.max_steps).astype(int)
@@ -100,6 +111,8 @@ class Solve:
     def solution(self, problem: Problem, outcome: loop.Outcome) -> Solution:
         """The outcome in the user's pytrees, as a function of the arrays in `problem`."""
         best, form, scales = outcome.best, self.form, outcome.scales
+        counted = counted_value(problem.regularizer, best.x) if problem.regularizer.counts else None
+        problem = problem if counted is None else on_support(problem, best.x)
         bounds = bound_multipliers(
             frozen(problem),
             best.x,
@@ -114,7 +127,7 @@ class Solve:
         optimum = differentiable(problem, found, scales, converged, mu, throw=self.request.throw)
         return Solution(
             x=form.statement.variables.cast(form.layout.unflatten(optimum.x)),
-            objective=optimum.objective,
+            objective=optimum.objective if counted is None else optimum.objective + counted,
             status=outcome.status,
             multipliers=form.user_multipliers(optimum.y, optimum.bounds),
             kkt=best.kkt,

@@ -15,7 +15,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from ..transforms.batching import batch_last
 from ..transforms.closure import Converted
 from . import tolerances
 from .packing import Packing, smallest_fit
@@ -27,7 +26,7 @@ Samples = Float[Array, " samples"]
 """One entry for each row of A."""
 
 # These sizes and ratios are empirical choices. See `packing.py` for buffers and capacities.
-_CAPACITIES = (96, 256)
+_CAPACITIES = (128, 256)
 """The small buffers for the columns in use of a dense matrix."""
 _MAX_FACTORISED = 2 * _CAPACITIES[-1]
 """The most columns for which a solver may form and factorise their Gram matrix."""
@@ -39,6 +38,7 @@ _ONCE_RATIO = 16
 """A single product repays copying at most one column in this many."""
 _OWN_RATIO = 32
 """Under `vmap`, each member packs its own columns if that copies at most one in this many."""
+_BLOCK_ENTRIES = 2**16
 _PROBES = 6
 """The number of products from which a `LinearOperator` estimates its column norms."""
 _PROBE_SCATTER = 10.0
@@ -112,17 +112,21 @@ class Operator(eqx.Module):
         """Call `fn` on columns that include those `used`, and as few others as is practical."""
         return fn(Restriction(self, Packing.whole(used.size)))
 
+    def only(self, used: Bool[Array, " n"]) -> "Operator":
+        """An operator that may skip the other columns, as if they were zero."""
+        return self
+
     def mv_sparse(self, v: Vector) -> Samples:
         """A v, at a cost in proportion to the nonzeros of v. It is not differentiable at zeros."""
         product = lambda part: part.operator.mv(part.packing.gather(v))
         return self.on_columns(v != 0, product, Usage.ONCE)
 
 
-def _column_squares(matrix: Array, weights: Array) -> Array:
-    """A sum needs no squared copy of the matrix. A batch of weights shares one such copy."""
-    if weights.ndim == 1:
-        return jnp.sum(weights[:, None] * matrix**2, axis=0)
-    return jnp.tensordot(matrix**2, weights, (0, 0))
+def row_block(matrix: Array, weights: Samples, block: Array, height: int) -> tuple[Array, Array]:
+    """Some rows and their weights. Rows that the last block repeats have weight zero."""
+    start = jnp.minimum(block * height, len(matrix) - height)
+    cut = lambda v: jax.lax.dynamic_slice_in_dim(v, start, height)
+    return cut(matrix), jnp.where(start + jnp.arange(height) >= block * height, cut(weights), 0)
 
 
 class DenseMatrix(Operator):
@@ -141,7 +145,18 @@ class DenseMatrix(Operator):
         return u @ self.matrix.astype(u.dtype)
 
     def column_squares(self, weights: Samples) -> Vector:
-        return batch_last(_column_squares)(self.matrix, weights)
+        """Block by block, since a squared copy would cost more than a small solve."""
+        (m, n), matrix = self.shape, self.matrix
+        height = max(_BLOCK_ENTRIES // n, 1)
+        # To cut the rows would gather data that is sharded by them.
+        if m <= 4 * height or not jax.typeof(matrix).sharding.mesh.empty:
+            return weights @ matrix**2
+
+        def add(block: Array, sums: Vector) -> Vector:
+            rows, shares = row_block(matrix, weights, block, height)
+            return sums + shares @ rows**2
+
+        return jax.lax.fori_loop(0, -(-m // height), add, jnp.zeros(n, weights.dtype))
 
     def dense(self, like: Vector) -> Float[Array, "samples n"]:
         return self.matrix.astype(like.dtype)
@@ -152,8 +167,9 @@ class DenseMatrix(Operator):
         m, n = self.shape
         # A buffer must at least halve the work. A lasso solution has at most m nonzeros, so a
         # capacity beyond 3m would stay mostly empty.
-        once, most = usage == Usage.ONCE, n if usage == Usage.GROUPS else max(3 * m, _CAPACITIES[0])
-        small = [k for k in _CAPACITIES if 2 * k <= n and k <= most]
+        once, most = usage == Usage.ONCE, n if usage == Usage.GROUPS else 3 * max(m, 32)
+        small = min(_CAPACITIES[0], most // 2), _CAPACITIES[1]
+        small = [k for k in small if 2 * k <= n and k <= most]
         ratios = [_LARGE_RATIO, _GROUPS_RATIO] if usage == Usage.GROUPS else [_LARGE_RATIO]
         large = [n // k for k in ratios if n // k >= _MAX_FACTORISED and most > 3 * _CAPACITIES[-1]]
 

@@ -4,17 +4,29 @@ import abc
 from typing import Any, ClassVar
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..linalg.operator import Operator, Samples
-from ..linalg.vectors import Scalar, Vector, dot
+from ..linalg.vectors import Scalar, dot
+from .data import read_matrix, read_sample_weight, read_samples
+from .intercept import best_intercept
 
 
-class LinearLoss(eqx.Module):
+class Loss(eqx.Module):
     """A weighted mean over samples of a convex function of the score A x + intercept.
 
-    The intercept is not part of x. It is minimised out at every x, so no regularizer or
-    constraint touches it, and the features are centred without being changed.
+    Subclass it and write `terms`. The intercept is not part of x. It is minimised out at every x,
+    so no regularizer or constraint touches it, and the features are centred without being changed.
+
+    Args:
+        A: m samples by n features: an array, any SciPy sparse matrix, a BCOO or BCSR, a
+            `SparseMatrix`, or a linear JAX function x ↦ A x.
+        target: A vector with an entry for each sample. For several targets it is a matrix, and x
+            has a column for each.
+        fit_intercept: Whether to add an unpenalised intercept. Read it with `intercept(x)`.
+        sample_weight: Weights that turn the mean over samples into a weighted mean.
     """
 
     A: Operator
@@ -23,59 +35,93 @@ class LinearLoss(eqx.Module):
     fit_intercept: bool = eqx.field(static=True)
 
     quadratic: ClassVar[bool] = False
-    """Whether the loss is quadratic in the scores, so that its Hessian is constant."""
+    """Whether each term is half a squared difference, so that the Hessian is AᵀA/m."""
+    target_name: ClassVar[str] = "target"
+    """What errors call the second argument."""
+
+    def __init__(
+        self, A: Any, target: Any, *, fit_intercept: bool = False, sample_weight: Any = None
+    ):
+        self.A = read_matrix(A)
+        self.target = read_samples(target, self.target_name, self.A.shape[0], several=True)
+        self.sample_weight = read_sample_weight(sample_weight, len(self.target))
+        self.fit_intercept = bool(fit_intercept)
 
     @abc.abstractmethod
     def terms(self, scores: Samples) -> Samples:
-        """Each sample's loss."""
+        """Each sample's loss. For several outputs it may be a row of terms, which are added."""
 
-    @abc.abstractmethod
     def term_derivatives(self, scores: Samples) -> tuple[Samples, Samples]:
-        """The first and second derivatives of each sample's loss in its score."""
+        """The first and second derivatives of the terms in each score."""
+        first, product = jax.linearize(jax.grad(lambda s: jnp.sum(self.terms(s))), scores)
+        if scores.ndim == 1:
+            return first, product(jnp.ones_like(scores))
+        column = lambda unit: product(jnp.broadcast_to(unit, scores.shape)) @ unit
+        return first, jax.lax.map(column, jnp.eye(scores.shape[1], dtype=scores.dtype)).T
 
-    @abc.abstractmethod
-    def best_shift(self, products: Samples) -> Scalar:
+    def intercept_hessian(self, scores: Samples) -> Float[Array, "outputs outputs"]:
+        """The loss's Hessian in the intercepts."""
+        zero = jnp.zeros(scores.shape[1:], scores.dtype)
+        return jnp.atleast_2d(jax.hessian(lambda shift: self.mean(scores + shift[None]))(zero))
+
+    def best_shift(self, products: Samples) -> Array:
         """The intercept that minimises the loss, given A x."""
+        return best_intercept(self, products)
 
-    def shares(self, like: Samples) -> Samples:
+    def output_shape(self, x: Array) -> tuple[int, ...]:
+        """The shape of one sample's scores."""
+        return self.target.shape[1:]
+
+    def shares(self, like: Array) -> Samples:
         """The samples' weights, which sum to 1. A negative one makes them NaN."""
         if self.sample_weight is None:
-            return jnp.full(self.target.shape, 1 / self.target.size, like.dtype)
+            return jnp.full(len(self.target), 1 / len(self.target), like.dtype)
         weights = self.sample_weight.astype(like.dtype)
         return jnp.where(weights < 0, jnp.nan, weights) / jnp.sum(weights)
 
+    def weighted(self, values: Samples) -> Samples:
+        """Each sample's values, times its share."""
+        shares = self.shares(values)
+        return (shares if values.ndim == 1 else shares[:, None]) * values
+
     def shifted(self, products: Samples) -> Samples:
         """The scores that go with the products A x. They include the best intercept, if any."""
-        return products + self.best_shift(products) if self.fit_intercept else products
+        return products + self.best_shift(products)[None] if self.fit_intercept else products
 
     def mean(self, scores: Samples) -> Scalar:
         """The loss at these scores."""
-        return dot(self.shares(scores), self.terms(scores))
+        terms = self.terms(scores)
+        return dot(self.shares(scores), terms if terms.ndim == 1 else jnp.sum(terms, axis=1))
 
-    def products(self, x: Vector) -> Samples:
+    def products(self, x: Array) -> Samples:
         """A x."""
-        columns = self.A.shape[1]
-        if not eqx.is_array(x) or (columns is not None and x.shape != (columns,)):
+        columns, outputs = self.A.shape[1], self.output_shape(x)
+        x = x[:, 0] if eqx.is_array(x) and not outputs and x.shape[1:] == (1,) else x
+        if not (eqx.is_array(x) and x.ndim and x.shape == (columns or len(x), *outputs)):
             found = f"has shape {x.shape}" if eqx.is_array(x) else f"is a {type(x).__name__}"
+            wanted = (
+                f"a matrix of {outputs[0]} columns with a row"
+                if outputs
+                else "a vector with an entry"
+            )
             raise ValueError(
-                f"`x0` {found}, but {type(self).__name__} needs a vector with an entry for each "
+                f"`x0` {found}, but {type(self).__name__} needs {wanted} for each "
                 f"of the {columns or ''} columns of `A`. An intercept is not part of x."
             )
-        products = self.A.mv(
-            jnp.asarray(x, jnp.result_type(x) if eqx.is_inexact_array(x) else float)
-        )
-        if products.shape != self.target.shape:
+        x = jnp.asarray(x, jnp.result_type(x) if eqx.is_inexact_array(x) else float)
+        products = jax.vmap(self.A.mv, 1, 1)(x) if outputs else self.A.mv(x)
+        if products.shape != (len(self.target), *outputs):
             raise ValueError(
-                f"`A` returned shape {products.shape}, but there are {self.target.size} samples. "
+                f"`A` returned shape {products.shape}, but there are {len(self.target)} samples. "
                 "Return a vector with an entry for each."
             )
         return products
 
-    def intercept(self, x: Vector) -> Scalar:
+    def intercept(self, x: Array) -> Array:
         """The intercept that goes with the coefficients x: zero unless `fit_intercept`."""
         products = self.products(x)
-        return self.best_shift(products) if self.fit_intercept else jnp.zeros((), products.dtype)
+        return self.best_shift(products) if self.fit_intercept else jnp.zeros_like(products[0])
 
-    def __call__(self, x: Vector, *_args: Any) -> Scalar:
+    def __call__(self, x: Array, *_args: Any) -> Scalar:
         """The loss at x. It ignores `args`, which may be there for the constraints."""
         return self.mean(self.shifted(self.products(x)))

@@ -39,15 +39,15 @@ def read_matrix(A: Any) -> Operator:
     return DenseMatrix(matrix)
 
 
-def read_samples(value: Any, name: str, count: int | None) -> Samples:
-    """A vector with an entry for each sample. A single column counts as one."""
+def read_samples(value: Any, name: str, count: int | None, several: bool = False) -> Samples:
+    """A vector with an entry for each sample, or if `several` a matrix. A column is a vector."""
     array = _real_array(value, name)
     array = array[:, 0] if array.shape[1:] == (1,) else array
-    if array.ndim != 1 or array.size == 0 or count not in (None, array.size):
+    if array.ndim not in (1, 1 + several) or array.size == 0 or count not in (None, len(array)):
         samples = "" if count is None else f", but there are {count} samples"
         raise ValueError(
             f"`{name}` has shape {array.shape}{samples}. Pass a vector with an entry for each "
-            "row of `A`; for several targets, use `jax.vmap`."
+            f"row of `A`{', or a matrix with a row for each' if several else ''}."
         )
     return array
 

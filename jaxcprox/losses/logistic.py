@@ -10,7 +10,7 @@ from ..linalg import tolerances
 from ..linalg.operator import Samples
 from ..linalg.vectors import Count, Flag, Scalar, dot, ratio
 from ..transforms.trees import concrete, frozen
-from .base import LinearLoss
+from .base import Loss
 from .data import read_matrix, read_sample_weight, read_samples
 
 _LABELS_SHOWN = 5
@@ -45,7 +45,7 @@ def _signs(y: Samples) -> Samples:
     return jnp.where(valid, jnp.where(y > 0, 1.0, -1.0), jnp.nan).astype(y.dtype)
 
 
-class Logistic(LinearLoss):
+class Logistic(Loss):
     """f(x) = the mean of log(1 + exp(−y·A x)).
 
     Args:

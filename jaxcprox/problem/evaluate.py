@@ -17,6 +17,7 @@ from ..linalg.vectors import (
     random_direction,
     ratio,
     some,
+    total,
 )
 from ..transforms.batching import cond_any
 from .model import Fit, LinearModel
@@ -63,10 +64,17 @@ class _Smooth(NamedTuple):
     fit: Fit | None
 
 
+def _with_concave_part(probes: Probes, value: Scalar, gradient: Vector) -> tuple[Scalar, Vector]:
+    if (folds := probes.problem.regularizer.folds(probes.x)) is None:
+        return value, gradient
+    return value + total(folds.concave(probes.x)), gradient + folds.gradient(probes.x)
+
+
 def _of_model(model: LinearModel, probes: Probes) -> _Smooth:
     """A linear model knows its own curvature, and each probe would be a pass over its data."""
     x, resolution = probes.x, probes.resolution
     value, gradient, fit = model.evaluate(x)
+    value, gradient = _with_concave_part(probes, value, gradient)
     least = model.least_diagonal(fit) * resolution
     measured = lambda: jnp.maximum(least, model.gradient_error(fit, resolution))
     error = cond_any(probes.thorough, measured, least)
@@ -80,6 +88,7 @@ def _of_normal_equations(
     assert model.normal is not None
     x, diagonal, regularizer = probes.x, model.spread, problem.regularizer
     value, gradient, noise = model.normal.evaluate(x)
+    value, gradient = _with_concave_part(probes, value, gradient)
     allowed = jnp.maximum(jnp.abs(gradient), regularizer.elastic_weights(x)[0])
     allowed = tol * regularizer.group_max(allowed)
     step = 1 / regularizer.group_max(jnp.where(diagonal > 0, diagonal, 1))

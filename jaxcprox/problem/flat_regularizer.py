@@ -10,7 +10,9 @@ import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
 from ..linalg.vectors import Flag, Scalar, Vector, finite, largest
-from ..regularizers import L1, ElasticNet, GroupL2, Nuclear, Regularizer, SparseGroupL2
+from ..regularizers import L0, L1, ElasticNet, Entropy, GroupL2, Nuclear, Regularizer, SparseGroupL2
+from ..regularizers.nonconvex import FoldedConcave, Folds
+from ..regularizers.sets import ConvexSet
 from ..transforms.trees import broadcast_prefix, paired_children
 from .layout import Layout, flatten
 
@@ -44,6 +46,14 @@ class Block(eqx.Module):
     regularizer: Regularizer | None
     layout: Layout = eqx.field(static=True)
     start: int = eqx.field(static=True)
+    nonconvex: FoldedConcave | L0 | None = None
+    """The user's penalty, if `regularizer` is only its ℓ1 part."""
+
+    @classmethod
+    def of(cls, r: Regularizer | None, layout: Layout, start: int) -> "Block":
+        if isinstance(r, FoldedConcave | L0):
+            return cls(L1(r.weight), layout, start, r)
+        return cls(r, layout, start)
 
     @property
     def separable(self) -> bool:
@@ -84,7 +94,7 @@ class FlatRegularizer(eqx.Module):
         for entry, part in regularized_parts(regularizer, x):
             layout = Layout.of(part)
             if layout.size:
-                blocks.append(Block(entry, layout, start))
+                blocks.append(Block.of(entry, layout, start))
             start += layout.size
         return cls(tuple(blocks))
 
@@ -120,7 +130,22 @@ class FlatRegularizer(eqx.Module):
     def convex(self) -> bool:
         """Whether r is known to be convex. A user's own may not be."""
         known = L1, ElasticNet, GroupL2, SparseGroupL2, Nuclear, type(None)
-        return all(type(b.regularizer) in known for b in self.blocks)
+        return not self.folded and all(type(b.regularizer) in known for b in self.blocks)
+
+    @property
+    def folded(self) -> bool:
+        """Whether some penalty has a concave part, which `Problem.objective` adds to f."""
+        return any(b.nonconvex is not None for b in self.blocks)
+
+    @property
+    def counts(self) -> bool:
+        """Whether some penalty is `L0`."""
+        return any(isinstance(b.nonconvex, L0) for b in self.blocks)
+
+    def entries_of(self, kind: type) -> Bool[np.ndarray, " n"]:
+        """Which coordinates have a regularizer of this class."""
+        flags = [np.full(b.layout.size, isinstance(b.regularizer, kind)) for b in self.blocks]
+        return np.concatenate(flags)
 
     @property
     def absent(self) -> bool:
@@ -140,8 +165,37 @@ class FlatRegularizer(eqx.Module):
         return flatten(parts, default.dtype)
 
     def value(self, x: Vector) -> Scalar:
-        terms = [b.regularizer.value(b.tree(x)) for b in self.blocks if b.regularizer is not None]
+        """A set counts as zero. The KKT test refuses a point that is outside it."""
+        finite_blocks = [b for b in self.blocks if not isinstance(b.regularizer, ConvexSet)]
+        terms = [b.regularizer.value(b.tree(x)) for b in finite_blocks if b.regularizer is not None]
         return self._weighted(jnp.sum(flatten(terms, x.dtype)))
+
+    def folds(self, x: Vector) -> Folds | None:
+        """The concave part of r, for each coordinate."""
+        if not self.folded:
+            return None
+        zero = jnp.zeros_like(x)
+        fields = [
+            b.nonconvex.folds_of(b.tree(x))
+            if isinstance(b.nonconvex, FoldedConcave)
+            else [b.cut(v) for v in (zero, zero, zero + 1)]
+            for b in self.blocks
+        ]
+        slope, start, bend = (flatten(parts, x.dtype) for parts in zip(*fields, strict=True))
+        return Folds(self._weighted(slope), self._weighted(start), bend)
+
+    def entropy_weights(self, x: Vector) -> Vector:
+        def weights(r: Regularizer, b: Block) -> PyTree:
+            return broadcast_prefix(
+                r.weight if isinstance(r, Entropy) else 0.0, b.tree(x), "weight"
+            )
+
+        return self._weighted(self._assemble(jnp.zeros_like(x), weights))
+
+    def into_sets(self, x: Vector) -> Vector:
+        """x, with each block that has a set projected on it."""
+        project = lambda r, b: r.project(b.tree(x)) if isinstance(r, ConvexSet) else b.cut(x)
+        return self._assemble(x, project)
 
     def strength(self, like: Vector) -> Scalar:
         """A number in proportion to the weights, by which regularizers of one form are ordered."""
@@ -202,7 +256,8 @@ class FlatRegularizer(eqx.Module):
         return flatten([block.group_max(sizes) for block in self.blocks], sizes.dtype)
 
     def is_valid(self) -> Flag:
-        checks = [b.regularizer.is_valid() for b in self.blocks if b.regularizer is not None]
+        given = [b.regularizer if b.nonconvex is None else b.nonconvex for b in self.blocks]
+        checks = [r.is_valid() for r in given if r is not None]
         if self.weight is not None:
             checks.append((self.weight >= 0) & (self.weight < np.inf))
         return jnp.all(jnp.array(checks, bool))

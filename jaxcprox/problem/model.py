@@ -1,15 +1,20 @@
 """An objective that is the loss of a linear model, prepared for a solve."""
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ..linalg.dense.gram import tall_gram
 from ..linalg.operator import DenseMatrix, Samples
+from ..linalg.stacked import Stacked
 from ..linalg.tolerances import epsilon
 from ..linalg.vectors import Scalar, Vector, dot, largest, random_direction, ratio
-from ..losses import LinearLoss
+from ..losses import Loss
+from ..losses.intercept import solve_for_intercepts
 from .normal_equations import NormalEquations
 
 _LEAST_ASPECT = 2
@@ -31,15 +36,20 @@ class Fit(NamedTuple):
 class LinearModel(eqx.Module):
     """A loss whose matrix is `prepared`, with derivatives in closed form."""
 
-    loss: LinearLoss
+    loss: Loss
     spread: Vector
     """The Hessian's diagonal, if each sample's loss had unit curvature."""
     normal: NormalEquations | None = None
 
     @classmethod
-    def of(cls, loss: LinearLoss, x: Vector) -> "LinearModel":
-        loss = eqx.tree_at(lambda loss: loss.A, loss, loss.A.prepared(x))
-        return cls(loss, loss.A.spread(loss.shares(x), loss.fit_intercept))
+    def of(cls, loss: Loss, x: Array) -> "LinearModel":
+        """`x` has the user's shape, with a column for each output if there are several."""
+        outputs, shares = loss.output_shape(x), loss.shares(x)
+        A = loss.A.prepared(x[:, 0] if x.ndim == 2 else x)
+        spread = A.spread(shares, loss.fit_intercept)
+        if outputs:
+            A, spread = Stacked(A, *outputs), jnp.repeat(spread, *outputs)
+        return cls(eqx.tree_at(lambda loss: loss.A, loss, A), spread)
 
     @property
     def tall(self) -> bool:
@@ -65,11 +75,12 @@ class LinearModel(eqx.Module):
     def fitted(self, scores: Samples) -> tuple[Samples, Fit]:
         """The loss's gradient in the scores, and the fit."""
         loss = self.loss
-        shares, (first, second) = loss.shares(scores), loss.term_derivatives(scores)
-        fit, first = Fit(scores, shares * second), shares * first
+        first, second = map(loss.weighted, loss.term_derivatives(scores))
+        fit = Fit(scores, second)
+        # These sum to zero but for rounding, which a column with a large mean would magnify.
         if loss.fit_intercept:
-            # These sum to zero but for rounding, which a column with a large mean would magnify.
-            first -= fit.curvature * ratio(jnp.sum(first), jnp.sum(fit.curvature))
+            sums, weights = jnp.sum(first, axis=0), jnp.sum(second, axis=0)
+            first -= second * jnp.where(weights > 0, ratio(sums, weights), 0)[None]
         return first, fit
 
     def evaluate(self, x: Vector) -> tuple[Scalar, Vector, Fit]:
@@ -80,7 +91,8 @@ class LinearModel(eqx.Module):
 
     def diagonal(self, fit: Fit) -> Vector:
         """The Hessian's diagonal, as if all samples had the mean curvature. It takes no product."""
-        return self.spread * jnp.sum(fit.curvature)
+        means = jnp.sum(fit.curvature, axis=0)
+        return (self.spread.reshape(-1, *means.shape) * means[None]).ravel()
 
     def least_diagonal(self, fit: Fit) -> Vector:
         """`diagonal` where it is exact, and otherwise zero."""
@@ -89,16 +101,24 @@ class LinearModel(eqx.Module):
     def gradient_error(self, fit: Fit, resolution: Vector) -> Vector:
         """The change in the gradient when x moves by `resolution`, and its rounding error."""
         loss, eps = self.loss, epsilon(resolution)
-        moved = self.hessian_product(fit, loss.A.mv(resolution * random_direction(resolution, 1)))
-        first = loss.shares(resolution) * loss.term_derivatives(fit.scores)[0]
+        moved = self.hessian(fit)(loss.A.mv(resolution * random_direction(resolution, 1)))
+        first = loss.weighted(loss.term_derivatives(fit.scores)[0])
         errors = jnp.abs(moved) + 2 * eps * (jnp.abs(first) + fit.curvature * jnp.abs(fit.scores))
         # The samples' errors add as independent ones do. Dividing by `top` avoids underflow.
         top = largest(errors)
         independent = loss.A.spread(ratio(errors, top) ** 2, loss.fit_intercept)
         return jnp.abs(loss.A.rmv(moved)) + top * jnp.sqrt(independent)
 
-    def hessian_product(self, fit: Fit, change: Samples) -> Samples:
-        """The loss's Hessian in the scores, times `change`. An intercept is minimised out."""
-        if self.loss.fit_intercept:
-            change -= ratio(dot(fit.curvature, change), jnp.sum(fit.curvature))
-        return fit.curvature * change
+    def hessian(self, fit: Fit) -> Callable[[Samples], Samples]:
+        """Products with the loss's Hessian in the scores. An intercept is minimised out."""
+        loss, curvature = self.loss, fit.curvature
+        if curvature.ndim == 1:
+            product = lambda change: curvature * change
+            intercept = lambda change: ratio(dot(curvature, change), jnp.sum(curvature))
+        else:
+            product = jax.linearize(jax.grad(loss.mean), fit.scores)[1]
+            block = loss.intercept_hessian(fit.scores)
+            intercept = lambda change: solve_for_intercepts(block, jnp.sum(product(change), axis=0))
+        if not loss.fit_intercept:
+            return product
+        return lambda change: product(change - intercept(change)[None])

@@ -20,7 +20,7 @@ from ..linalg.saddle.shifted import KKTMatrix, KrylovKKT, SparseKKT
 from ..linalg.sparse.jacobian import SparseJacobian
 from ..linalg.sparse.pattern import KKTPattern
 from ..linalg.tolerances import epsilon
-from ..linalg.vectors import Rows, Scalar, Vector, clip
+from ..linalg.vectors import Rows, Scalar, Vector, clip, total
 from ..transforms.trees import frozen
 from .flat_regularizer import FlatRegularizer
 from .model import Fit, LinearModel
@@ -34,7 +34,8 @@ class Problem(eqx.Module):
     The rows of c are the nonlinear constraints, then `matrix` @ x, then x[`bound_rows`].
     """
 
-    objective: Callable[[Vector], Scalar]
+    function: Callable[[Vector], Scalar]
+    """The user's f."""
     nonlinear: Callable[[Vector], Array]
     matrix: Operator
     regularizer: FlatRegularizer
@@ -65,6 +66,11 @@ class Problem(eqx.Module):
     """That of the KKT matrix, if it is to be factorised."""
     sparse: bool = eqx.field(default=False, static=True)
     """Whether `jacobian` and the exact derivative use that pattern."""
+
+    def objective(self, x: Vector) -> Scalar:
+        """f, with the concave part of a nonconvex penalty."""
+        folds = self.regularizer.folds(x)
+        return self.function(x) + total(folds.concave(x)) if folds else self.function(x)
 
     @property
     def bound_rows(self) -> Int[np.ndarray, " k"]:
@@ -134,7 +140,7 @@ class Problem(eqx.Module):
     def with_constant_hessian(self, diagonal: bool) -> "Problem":
         """The problem with the Hessian of its quadratic objective computed once."""
         zero = jnp.zeros(self.lower.shape, self.lower.dtype)
-        product = jax.linearize(jax.grad(frozen(self.objective)), zero)[1]
+        product = jax.linearize(jax.grad(frozen(self.function)), zero)[1]
         if diagonal:
             return dataclasses.replace(self, constant_hessian=product(zero + 1))
         hessian = columns(product, zero, footprint(product, zero))

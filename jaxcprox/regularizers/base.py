@@ -1,7 +1,8 @@
 """The protocol that every regularizer follows."""
 
 import abc
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -11,6 +12,25 @@ from jaxtyping import Array, Bool, Float, PyTree
 
 from ..linalg.vectors import total
 from ..transforms.trees import concrete
+
+
+class Image(NamedTuple):
+    """A term regularizer(map(x)), for a linear `map`. Its argument becomes a new variable."""
+
+    regularizer: "Regularizer"
+    map: Callable[[PyTree[Array]], PyTree[Array]]
+    tidy: Callable[[PyTree[Array], PyTree[Array], PyTree[Array]], PyTree[Array]] | None = None
+    """From x, that variable and the entries of x on a bound or zero: x with exact zeros."""
+
+
+class Split(NamedTuple):
+    """A regularizer as parts that solvers can take."""
+
+    own: "Regularizer | None"
+    """What stays on x."""
+    images: tuple[Image, ...] = ()
+    equalities: tuple[Callable[[PyTree[Array]], PyTree[Array]], ...] = ()
+    nonnegative: bool = False
 
 
 class Regularizer(eqx.Module):
@@ -28,6 +48,8 @@ class Regularizer(eqx.Module):
     axis_aligned: ClassVar[bool] = False
     """Whether the kinks of r only ever hold whole coordinates fixed, as a group norm's do and the
     nuclear norm's do not. Saying so saves a little work."""
+
+    convex: ClassVar[bool] = True
 
     @abc.abstractmethod
     def value(self, x: PyTree[Array]) -> Float[Array, ""]:
@@ -51,6 +73,26 @@ class Regularizer(eqx.Module):
     def __call__(self, x: PyTree[Array]) -> Float[Array, ""]:
         return self.value(x)
 
+    def __add__(self, other: "Regularizer") -> "Regularizer":
+        from .sums import added  # Sums need the classes that derive from this one.
+
+        return added(self, other) if isinstance(other, Regularizer) else NotImplemented
+
+    def has_prox(self, x: PyTree[Array]) -> bool:
+        """Whether `prox` has a closed form for an x of this shape."""
+        return True
+
+    def require_prox(self, x: PyTree[Array]) -> None:
+        if not self.has_prox(x):
+            raise NotImplementedError(
+                f"The prox of this {type(self).__name__} has no closed form. Pass it to `minimize` "
+                "or to `proximal`, which solve for it."
+            )
+
+    def split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
+        """Its parts. If it can be written either way, `prefer_rows` chooses rows over a prox."""
+        return Split(self)
+
 
 def checked_weight(weight: PyTree, name: str) -> PyTree:
     """Refuse weights that are known to be negative or NaN, and make integers traceable."""
@@ -71,6 +113,27 @@ def checked_weight(weight: PyTree, name: str) -> PyTree:
         return float(leaf) if isinstance(leaf, int) else leaf
 
     return jax.tree.map(check, weight)
+
+
+def checked_size(size: Any, name: str, scalar: bool = True) -> Any:
+    """A radius or a total."""
+    known = concrete(size)
+    wrong = known is not None and not (known.dtype.kind in "iuf" and np.all(known >= 0))
+    if wrong or (scalar and np.ndim(size)):
+        wanted = "one number that is" if scalar else "numbers that are"
+        raise ValueError(f"`{name}` is {size}. Pass {wanted} at least 0.")
+    return size if known is None else known.astype(float) if known.ndim else float(known)
+
+
+def checked_axis(axis: Any, leaf: Array | None = None) -> int | None:
+    if not (axis is None or isinstance(axis, int | np.integer)):
+        raise TypeError(f"`axis` is a {type(axis).__name__}. Pass one integer, or None.")
+    if axis is not None and leaf is not None and not -leaf.ndim <= axis < leaf.ndim:
+        raise ValueError(
+            f"`axis` is {axis}, but x holds an array of shape {leaf.shape}. Choose an axis that it "
+            "has, or give each leaf of x its own regularizer."
+        )
+    return None if axis is None else int(axis)
 
 
 def nonnegative(*weights: PyTree) -> Bool[Array, ""]:

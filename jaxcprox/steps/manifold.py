@@ -13,8 +13,11 @@ from jaxtyping import Array, Bool
 from ..linalg import tolerances
 from ..linalg.jacobian import Factors, Gram, Weights
 from ..linalg.krylov.cg import truncated_cg
-from ..linalg.vectors import Rows, Vector, dot, generic_direction, norm
+from ..linalg.vectors import Rows, Vector, dot, generic_direction, norm, some
 from ..problem.standard_form import Point, Problem
+from ..regularizers import Entropy
+from ..regularizers.sets import ConvexSet
+from ..transforms.batching import update_any
 from .subproblem import ProxStep, Subproblem
 
 _NULL_SPACE_ITERATIONS = 30
@@ -93,10 +96,18 @@ class Manifold:
         """The point that a shift leads to: along a straight line, unless r curves the manifold."""
         regularizer = self.problem.regularizer
         straight = self.prox.z + self.tangent(shift)
-        if regularizer.separable:
+        bends = regularizer.coupled | regularizer.entries_of(Entropy)
+        if not bends.any():
             return straight
         curved = regularizer.prox(self.prox.argument + shift, self.sub.prox_step)
-        return jnp.where(regularizer.coupled, curved, straight)
+        return jnp.where(bends, curved, straight)
+
+    def back_from(self, target: Vector, untaken: Vector) -> Vector:
+        """`target` less the part of the prox step that is left out, within sets and bounds."""
+        regularizer, x = self.problem.regularizer, target - untaken
+        if regularizer.entries_of(ConvexSet).any():
+            x = update_any(some(untaken != 0), regularizer.into_sets, x)
+        return self.problem.clip_to_bounds(x)
 
     def stop(self, target: Vector) -> Vector:
         """`target`, with each entry stopped at the first kink or bound on the way from z."""

@@ -55,24 +55,6 @@ def _in_batch(_size: int, _batched: Any, _array: Array) -> tuple[Array, bool]:
     return jnp.array(True), False
 
 
-def batch_last(fn: Callable[[T, Array], Array]) -> Callable[[T, Array], Array]:
-    """Wrap a `fn(data, v)` that acts along the first axis of v, and accepts further axes.
-
-    A `vmap` over v alone then makes one call, with the batch as the last axis of v.
-    """
-    fn = full_precision(fn)
-    wrapped = custom_vmap(fn)
-
-    @wrapped.def_vmap
-    def in_one_call(size: int, batched: Any, data: T, v: Array) -> tuple[Array, bool]:
-        if any(jax.tree.leaves(batched[0])):
-            axes = jax.tree.map(lambda mapped: 0 if mapped else None, tuple(batched))
-            return jax.vmap(fn, axes, axis_size=size)(data, v), True
-        return jnp.moveaxis(wrapped(data, jnp.moveaxis(v, 0, -1)), -1, 0), True
-
-    return wrapped
-
-
 def _may_be_divided(batch: Any) -> bool:
     """Whether a mesh may give each device some of the members."""
     meshes = [jax.typeof(v).sharding.mesh for v in jax.tree.leaves(batch)]

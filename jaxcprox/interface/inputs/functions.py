@@ -14,7 +14,7 @@ import jax
 from jaxtyping import ArrayLike, PyTree
 
 from ...linalg.operator import LinearOperator
-from ...losses import LinearLoss
+from ...losses import Loss
 from ...problem.layout import Layout
 from ...transforms.fingerprint import fingerprint
 from ...transforms.jaxprs import evaluated, with_values_as_inputs
@@ -108,7 +108,9 @@ def _with_traced_matrix(owner: Any, statement: Statement) -> Any:
         return owner
     variables = statement.variables
     dtype = jax.dtypes.canonicalize_dtype(variables.dtype)
-    flat = jax.ShapeDtypeStruct((Layout.of(variables.arrays).size,), dtype)
+    by_column = isinstance(owner, Loss) and getattr(variables.arrays, "ndim", 0) == 2
+    size = len(variables.arrays) if by_column else Layout.of(variables.arrays).size
+    flat = jax.ShapeDtypeStruct((size,), dtype)
     matrix = LinearOperator(_traced(owner.A.matvec, flat))  # pyright: ignore[reportArgumentType]
     return eqx.tree_at(lambda owner: owner.A, owner, matrix)
 
@@ -117,7 +119,7 @@ def with_traced_functions(statement: Statement) -> Statement:
     """The same problem, with no Python function in it but a preconditioner."""
     fn, variables, args = statement.fn, statement.variables, statement.args
     trace = lambda function: _traced(function, variables.complete(variables.arrays), *args)
-    is_model = isinstance(fn, LinearLoss) and type(fn).__call__ is LinearLoss.__call__
+    is_model = isinstance(fn, Loss) and type(fn).__call__ is Loss.__call__
     values = tuple(filter(is_traced, jax.tree.leaves(args)))
     return statement._replace(
         fn=_with_traced_matrix(fn, statement) if is_model else trace(fn),

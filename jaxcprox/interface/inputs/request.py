@@ -12,6 +12,7 @@ from jaxtyping import ArrayLike, PyTree
 from ...solution import Solution
 from ...solvers import Solver
 from ...transforms.trees import concrete
+from .auxiliary import ValueOnly
 from .statement import Statement, check_types
 from .variables import Variables, read_bounds, read_variables
 
@@ -49,6 +50,7 @@ def read_request(
     matrix_free: bool | None,
     preconditioner: Callable[..., Any] | None,
     smoothing: ArrayLike | None,
+    has_aux: bool,
 ) -> tuple[Statement, Request]:
     variables = read_variables(x0)
     statement = Statement(
@@ -64,6 +66,7 @@ def read_request(
         preconditioner=preconditioner,
     )
     check_types(statement)
+    statement = statement._replace(fn=ValueOnly(fn)) if has_aux else statement
     if not isinstance(solver, Solver | None):
         raise TypeError(f"`solver` is {solver!r}. Pass an instance such as ProxNewton(), or None.")
     if warm_start is not None and not isinstance(warm_start, Solution):

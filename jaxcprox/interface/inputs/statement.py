@@ -12,7 +12,7 @@ from ...linalg.krylov.jacobian import Products
 from ...linalg.operator import DenseMatrix, Operator
 from ...linalg.sparse.pattern import KKTPattern
 from ...linalg.vectors import Rows, Scalar, Vector
-from ...losses import LinearLoss
+from ...losses import Loss
 from ...problem.flat_regularizer import FlatRegularizer
 from ...problem.layout import Layout, flatten
 from ...problem.linear import Linear
@@ -23,6 +23,7 @@ from ...problem.structure import analysed
 from ...regularizers import Regularizer
 from ...solution import Multipliers
 from ...transforms.closure import Converted
+from ...transforms.reverse_only import with_forward_mode
 from ...transforms.trees import frozen
 from ...transforms.trigonometry import with_shared_sines
 from .variables import Variables, flat_bounds
@@ -42,6 +43,8 @@ class Statement(NamedTuple):
     pattern: KKTPattern | None = None
     sparse: bool = False
     """Whether the solver uses the `pattern`. Otherwise only the derivative does."""
+    has_hidden_rows: bool = False
+    """Whether `equality` holds rows that stand for a regularizer."""
 
 
 def check_types(statement: Statement) -> None:
@@ -100,7 +103,10 @@ class FlatFunctions:
             found = (
                 f"shape {jnp.shape(value)}" if eqx.is_array(value) else f"a {type(value).__name__}"
             )
-            raise ValueError(f"`fn` returned {found}. Return one scalar, such as a sum or a mean.")
+            raise ValueError(
+                f"`fn` returned {found}. Return one scalar, such as a sum or a mean, or pass "
+                "`has_aux=True` and return (value, aux)."
+            )
         return jnp.asarray(value).reshape(()).astype(self.dtype)
 
     def nonlinear(self, x: Vector) -> Array:
@@ -133,6 +139,8 @@ class Translation(FlatFunctions):
         matrix, low, high = self.linear(self.x0)
         lower, upper = flat_bounds(statement.bounds, variables.arrays, self.dtype)
         flat_regularizer = FlatRegularizer.of(statement.regularizer, variables.arrays)
+        if flat_regularizer.folded:
+            objective_structure = objective_structure.beyond_quadratic()
         bounded = statement.bounds is not None
         as_rows = flat_regularizer.coupled & bounded
         zeros = jnp.zeros(self.rows.size, self.dtype)
@@ -141,8 +149,8 @@ class Translation(FlatFunctions):
         row_upper = jnp.concatenate([zeros, high, upper[as_rows]])
         products = self._products(row_upper)
         self.problem = Problem(
-            objective=objective,
-            nonlinear=nonlinear,
+            function=with_forward_mode(objective, self.x0),
+            nonlinear=with_forward_mode(nonlinear, self.x0),
             matrix=DenseMatrix(matrix.dense(self.x0)) if products is None else matrix,
             regularizer=flat_regularizer,
             lower=lower,
@@ -186,9 +194,9 @@ class Translation(FlatFunctions):
 
     def _model(self) -> LinearModel | None:
         fn, variables = self.statement.fn, self.statement.variables
-        plain = isinstance(fn, LinearLoss) and type(fn).__call__ is LinearLoss.__call__
-        if plain and self.layout.shapes == (self.x0.shape,) and variables.structure is None:
-            return LinearModel.of(frozen(fn), self.x0)  # pyright: ignore[reportArgumentType]
+        plain = isinstance(fn, Loss) and type(fn).__call__ is Loss.__call__
+        if plain and eqx.is_array(variables.arrays):
+            return LinearModel.of(frozen(fn), self.layout.unflatten(self.x0))  # pyright: ignore
         return None
 
     def user_multipliers(self, y: Rows, bounds: Vector) -> Multipliers:

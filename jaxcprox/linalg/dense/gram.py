@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float
 
 from ...transforms.batching import batch_max
+from ..operator import row_block
 from ..packing import Packing, smallest_fit
 from ..vectors import Count, Vector, ratio
 
@@ -60,15 +61,10 @@ def tall_gram(
     means, roots = _means(matrix, weights, centred), jnp.sqrt(weights)
 
     def add_block(block: Count, state: tuple[Array, Array]) -> tuple[Array, Array]:
-        start = jnp.minimum(block * height, m - height)
-        cut = lambda v: jax.lax.dynamic_slice_in_dim(v, start, height)
-        # The last block may overlap the one before it.
-        shares = jnp.where(start + jnp.arange(height) >= block * height, cut(roots), 0)
-
         def fill(k: Count, buffer: Array) -> Array:
-            own = members[k]
-            entries = matrix.at[start + jnp.arange(height), own[:, None]]
-            return buffer.at[k].set((entries.get(mode="clip") - means[own, None]) * shares)
+            (rows, shares), own = row_block(matrix, roots, block, height), members[k]
+            entries = rows.at[jnp.arange(height), own[:, None]].get(mode="clip")
+            return buffer.at[k].set((entries - means[own, None]) * shares)
 
         buffer = jax.lax.fori_loop(0, panels, fill, state[1])
         add = lambda k, tiles: tiles.at[k].add(buffer[pairs[k, 0]] @ buffer[pairs[k, 1]].T)

@@ -5,6 +5,7 @@ loops read the chunks of the columns in use where they lie. XLA compiles them to
 (see `serial.py`), so this form is for a CPU.
 """
 
+import dataclasses
 from collections.abc import Callable
 from typing import TypeVar
 
@@ -39,6 +40,9 @@ class _Columns(Operator):
     @property
     def shape(self) -> tuple[int, int]:
         return self.rows, self.first.size
+
+    def only(self, used: Bool[Array, " n"]) -> Operator:
+        return dataclasses.replace(self, last=jnp.where(used, self.last, self.first))
 
     def _over_entries(self, column: Array, add: Callable[..., Array], start: Array) -> Array:
         """Fold `add(state, row, value)` over a column."""

@@ -59,6 +59,10 @@ class Structure:
     separable: bool
     """Whether each output is a sum of functions of one variable, so its Hessian is diagonal."""
 
+    def beyond_quadratic(self) -> "Structure":
+        """That of the function plus any separable one."""
+        return Structure(bytes([_NONLINEAR]) * len(self.degrees), self.separable)
+
     @property
     def affine(self) -> bool:
         return max(self.degrees, default=0) <= 1

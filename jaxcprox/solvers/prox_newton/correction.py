@@ -53,13 +53,13 @@ def corrected_point(
     """
     problem, point = manifold.problem, manifold.point
     if problem.num_rows == 0:
-        x = problem.clip_to_bounds(manifold.stop(manifold.target(shift)) - untaken)
+        x = manifold.back_from(manifold.stop(manifold.target(shift)), untaken)
         return Corrected(x, point.constraints, jnp.zeros((), int))
 
     def correct(state: _State) -> _State:
         target = manifold.target(state.shift)
         stopped = manifold.stop(target)
-        x = problem.clip_to_bounds(stopped - untaken)
+        x = manifold.back_from(stopped, untaken)
         c = problem.constraints(x)
         residual = c - clip(c, *limits)
         error = largest(ratio(residual, point.row_scale))

@@ -32,6 +32,11 @@ def _diagonal_shift(partition: Partition, damping: Scalar) -> Vector:
     return jnp.where(partition.free, partition.r.l2 + damping * partition.metric, 0)
 
 
+def _concavity(partition: Partition) -> Vector | float:
+    folds = partition.r.folds
+    return jnp.where(partition.free, folds.curvature(partition.x), 0) if folds else 0.0
+
+
 def by_cg(
     partition: Partition,
     hessian: Callable[[Vector], Vector],
@@ -51,6 +56,7 @@ def by_cg(
     """
     shift, free, rays = _diagonal_shift(partition, damping), partition.free, partition.rays
     diagonal = jnp.where(free, diagonal + (shift if step_tol is None else 0), 1)
+    shift += _concavity(partition)
     of_groups = lambda v: rays.hessian_product(v) if rays else 0
 
     def preconditioned(v: Vector) -> Vector:
@@ -92,13 +98,21 @@ def by_factorisation(
     # The second term covers the rounding error of a Cholesky factorisation.
     shift = _diagonal_shift(partition, damping) + x.size * eps * jnp.diagonal(hessian)
     hessian = jnp.where(on_diagonal, hessian + shift, hessian)
+    on_face = lambda matrix, free: jnp.where(
+        free[:, None] & free, matrix, on_diagonal.astype(x.dtype)
+    )
+    cholesky = lambda matrix: jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+    if partition.r.folds:
+        # If the concave part makes the model indefinite, its tangent stands in.
+        exact = jnp.where(on_diagonal, hessian + _concavity(partition), hessian)
+        definite = jnp.isfinite(cholesky(on_face(exact, partition.free))[-1, -1])
+        hessian = jnp.where(definite, exact, hessian)
     low, high = partition.low - x, partition.high - x
 
     def advance(state: _Round) -> _Round:
         step, free = state.step, state.free
         gradient = partition.reduced_gradient + hessian @ step
-        matrix = jnp.where(free[:, None] & free, hessian, on_diagonal.astype(x.dtype))
-        factor = jax.lax.linalg.cholesky(matrix, symmetrize_input=False)
+        factor = cholesky(on_face(hessian, free))
         newton = -jax.scipy.linalg.cho_solve((factor, True), jnp.where(free, gradient, 0))
         distance = jnp.where(newton > 0, high - step, step - low)
         breakpoints = jnp.where(newton == 0, jnp.inf, ratio(distance, jnp.abs(newton)))

@@ -133,7 +133,7 @@ class TMAP(Solver):
 
     def objection(self, problem: Problem) -> str | None:
         if not problem.regularizer.grouped_elastic:
-            return "takes only L1, ElasticNet, GroupL2 and SparseGroupL2 as `regularizer`"
+            return "takes only L1, ElasticNet, the group norms, MCP, SCAD and L0 as `regularizer`"
         if problem.bound_rows.size:
             return "takes no `bounds` together with groups"
         if problem.num_rows:

@@ -73,10 +73,11 @@ def _direction(
 
 def quadratic_step(iteration: Iteration, partition: Partition, gram: Array) -> Step:
     """A step for least squares, with no pass over the data."""
+    gradient = partition.gradient - partition.r.concave_gradient(partition.x)
 
     def smooth_decrease(x: Vector) -> tuple[Scalar, None]:
         move = x - partition.x
-        return -dot(move, partition.gradient + gram @ move / 2), None
+        return -dot(move, gradient + gram @ move / 2), None
 
     direction = _direction(iteration, partition, gram, 1.0, exact=True)
     return iteration.line_search(partition, direction, smooth_decrease)[0]

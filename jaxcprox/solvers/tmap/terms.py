@@ -11,6 +11,7 @@ from ...linalg.packing import Packing
 from ...linalg.vectors import Scalar, Vector, clip, ratio, total
 from ...problem.standard_form import Problem
 from ...regularizers.base import threshold
+from ...regularizers.nonconvex import Folds
 
 
 class Groups(NamedTuple):
@@ -45,6 +46,8 @@ class Terms(NamedTuple):
     lower: Vector
     upper: Vector
     groups: Groups | None
+    folds: Folds | None
+    """The concave part of a penalty. It belongs to f, but a linear model does not know of it."""
 
     @classmethod
     def of(cls, problem: Problem) -> "Terms":
@@ -52,12 +55,15 @@ class Terms(NamedTuple):
         if not r.elastic:
             weight, label = r.group_weights(like)
             groups = Groups(jnp.minimum(weight, tolerances.huge(like)), label)
-        return cls(*r.elastic_weights(like), problem.lower, problem.upper, groups)
+        folds = None if problem.model is None else r.folds(like)
+        return cls(*r.elastic_weights(like), problem.lower, problem.upper, groups, folds)
 
     def packed(self, packing: Packing) -> "Terms":
-        return Terms(
-            *jax.tree.map(packing.take, self[:4]), self.groups and self.groups.packed(packing)
-        )
+        entrywise = jax.tree.map(packing.take, self._replace(groups=None))
+        return entrywise._replace(groups=self.groups and self.groups.packed(packing))
+
+    def concave_gradient(self, x: Vector) -> Vector | float:
+        return self.folds.gradient(x) if self.folds else 0.0
 
     def beyond_l1(self, gradient: Vector) -> Vector:
         """The part of a gradient at zero that the ℓ1 term does not balance."""
@@ -78,6 +84,8 @@ class Terms(NamedTuple):
         terms = self.l1 * (jnp.abs(x) - jnp.abs(new)) + self.l2 * squares / 2
         if groups := self.groups:
             terms += groups.weight * ratio(squares, groups.norms(x) + groups.norms(new))
+        if self.folds:
+            terms += self.folds.concave(x) - self.folds.concave(new)
         return total(jnp.where(x == new, 0, terms))
 
 

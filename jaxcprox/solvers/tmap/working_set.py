@@ -43,13 +43,14 @@ def _direction(
     if columns is not None and iteration.solver.max_rounds:
         gram = weighted_gram(columns, fit.curvature, loss.fit_intercept)
         return iteration.by_factorisation(partition, gram, exact=False)
-    diagonal = partition.metric
+    A, diagonal = A.only(partition.free), partition.metric
     if iteration.solver.scaled and (partition.rays or not loss.quadratic):
         diagonal = A.spread(fit.curvature, loss.fit_intercept) + _PRECONDITIONER_FLOOR * diagonal
-    hessian = lambda v: A.rmv(model.hessian_product(fit, A.mv(v)))
-    # The loss is convex, so the radius only keeps the step finite.
+    in_scores = model.hessian(fit)
+    hessian = lambda v: A.rmv(in_scores(A.mv(v)))
+    # Unless the penalty is concave, the radius only keeps the step finite.
     radius = jnp.sqrt(largest(point.curvature * point.size))
-    radius = jnp.where(radius > 0, radius, 1) / epsilon(radius)
+    radius = jnp.where(radius > 0, radius, 1) / (1 if partition.r.folds else epsilon(radius))
     return iteration.by_cg(partition, hessian, diagonal, radius)
 
 
@@ -77,7 +78,7 @@ def solved_on(
 
         def differentiated(_: object) -> tuple[Vector, Fit]:
             slopes, fit = model.fitted(scores)
-            return A.rmv(slopes), fit
+            return A.rmv(slopes) + r.concave_gradient(last.x), fit
 
         gradient, fit = update_any(later, differentiated, (first_gradient, first_fit))
         partition, residual = partition_at(r, last.x, gradient, metric, margin, used)
@@ -90,7 +91,7 @@ def solved_on(
         direction, value = _direction(iteration, model, part, partition, fit), loss.mean(scores)
 
         def smooth_decrease(new: Vector) -> tuple[Scalar, Samples]:
-            moved = loss.shifted(scores + A.mv(new - last.x))
+            moved = loss.shifted(scores + A.only(new != last.x).mv(new - last.x))
             return value - loss.mean(moved), moved
 
         step, scores = iteration.line_search(partition, direction, smooth_decrease, scores)
