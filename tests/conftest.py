@@ -45,8 +45,8 @@ def dtype(request):
 
 @pytest.fixture(autouse=True)
 def _check_leaks(request):
-    """The check slows tracing, so the folders that test mainly numerical results go without it."""
-    with jax.check_tracer_leaks(request.path.parent.name not in ("driver", "solvers", "linalg")):
+    """The check slows tracing severalfold, so it runs only where tracing is under test."""
+    with jax.check_tracer_leaks(request.path.parent.name in ("interface", "transforms", "problem")):
         yield
 
 

@@ -154,11 +154,15 @@ def inverse_jacobian(
     free = (prox_jacobian(generic_direction(x)) != 0) & ~frame.absent
     tangent = lambda v: jnp.where(free, prox_jacobian(jnp.where(free, v, 0)), 0)
 
-    def reduced_hessian(w: Vector) -> Vector:
+    def reduced_hessian(w: Vector, floor: float = 0.0) -> Vector:
         moved = tangent(w)
-        return tangent(hessian(moved) + (w - moved) / t)
+        product = tangent(hessian(moved) + (w - moved) / t)
+        return product + floor * (w - moved) / t if floor else product
 
     system = Saddle(reduced_hessian, jacobian, tangent, free, frame.active, jnp.sqrt(t))
+    if not problem.regularizer.axis_aligned:
+        # No mask removes the null space of P, along which an inverse would magnify rounding error.
+        system = system._replace(regular=lambda w: reduced_hessian(w, tolerances.half_digits(t)))
     if problem.sparse:
         share = jnp.where(free, tangent(jnp.ones_like(x)), 1)
         matrix = problem.kkt_matrix(jacobian, hessian, frame.size)

@@ -70,7 +70,7 @@ class Solve:
     def __init__(self, statement: Statement, request: Request, shared: bool = False):
         """`shared` says that many solves will use the problem."""
         self.request, self.form = request, Translation(statement)
-        problem, solver = choose(self.form.problem, request.solver, statement.has_hidden_rows)
+        problem, solver = choose(self.form.problem, request.solver)
         self.problem = solver.prepared(problem, shared)
         if request.smoothing is not None and (
             not problem.regularizer.elastic or problem.regularizer.folded

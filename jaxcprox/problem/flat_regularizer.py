@@ -9,10 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Int, PyTree
 
+from ..linalg.tolerances import epsilon
 from ..linalg.vectors import Flag, Scalar, Vector, finite, largest
 from ..regularizers import L0, L1, ElasticNet, Entropy, GroupL2, Nuclear, Regularizer, SparseGroupL2
 from ..regularizers.nonconvex import FoldedConcave, Folds
-from ..regularizers.sets import ConvexSet
+from ..regularizers.sets import ConvexSet, PositiveSemidefinite
 from ..transforms.trees import broadcast_prefix, paired_children
 from .layout import Layout, flatten
 
@@ -142,7 +143,7 @@ class FlatRegularizer(eqx.Module):
         """Whether some penalty is `L0`."""
         return any(isinstance(b.nonconvex, L0) for b in self.blocks)
 
-    def entries_of(self, kind: type) -> Bool[np.ndarray, " n"]:
+    def entries_of(self, kind: Any) -> Bool[np.ndarray, " n"]:
         """Which coordinates have a regularizer of this class."""
         flags = [np.full(b.layout.size, isinstance(b.regularizer, kind)) for b in self.blocks]
         return np.concatenate(flags)
@@ -191,6 +192,19 @@ class FlatRegularizer(eqx.Module):
             )
 
         return self._weighted(self._assemble(jnp.zeros_like(x), weights))
+
+    def spectral_error(self, x: Vector) -> Vector | float:
+        """The rounding error that an eigendecomposition leaves in every entry of a matrix."""
+        if not self.entries_of(PositiveSemidefinite).any():
+            return 0.0
+
+        def error(r: Regularizer, b: Block) -> PyTree:
+            if not isinstance(r, PositiveSemidefinite):
+                return 0 * b.cut(x)
+            norms = lambda v: jnp.linalg.norm(v, axis=(-2, -1), keepdims=True) + 0 * v
+            return jax.tree.map(norms, b.tree(x))
+
+        return 4 * epsilon(x) * self._assemble(jnp.zeros_like(x), error)
 
     def into_sets(self, x: Vector) -> Vector:
         """x, with each block that has a set projected on it."""

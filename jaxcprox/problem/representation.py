@@ -6,7 +6,7 @@ import jax
 
 _FEW_ROWS = 32
 """So few rows take no more memory than the matrix-free path's own probes."""
-_ENTRIES = 2**25
+_ENTRIES, _SPECTRAL_ENTRIES = 2**25, 2**17
 """The limit on mn for choosing the dense path. It and the limits below are empirical."""
 _WORK = {True: 2**30, False: 2**34}
 """The limit on m²(n + m), with and without nonlinear rows. Polyhedra are often degenerate, which
@@ -17,12 +17,18 @@ _SMALL_BATCH, _LOOPED_QP_SIZE = 8, 40
 """The limits of `largest_looped_batch`, from timings on a CPU."""
 
 
-def is_matrix_free(m: int, n: int, *, nonlinear: bool, requested: bool | None) -> bool:
-    """The choice for m rows and n variables. `requested` is the user's `matrix_free`."""
+def is_matrix_free(
+    m: int, n: int, *, nonlinear: bool, spectral: bool = False, requested: bool | None
+) -> bool:
+    """The choice for m rows and n variables. `requested` is the user's `matrix_free`.
+
+    With a `spectral` prox, to form the Gram matrix would take four matrix products for each row.
+    """
     if m == 0:
         return False
     if requested is None:
-        return m > _FEW_ROWS and (m * n > _ENTRIES or m * m * (n + m) > _WORK[nonlinear])
+        entries = _SPECTRAL_ENTRIES if spectral else _ENTRIES
+        return m > _FEW_ROWS and (m * n > entries or m * m * (n + m) > _WORK[nonlinear])
     if not requested and m > _FEW_ROWS and m * (n + m) > _MOST_ENTRIES:
         raise ValueError(
             f"`matrix_free` is False, but with {m:,} constraint rows and {n:,} variables the dense "

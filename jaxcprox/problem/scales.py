@@ -107,7 +107,9 @@ class Scales(NamedTuple):
         )
         tolerated += mixing * rounding * jnp.minimum(self.unit, self.start_size)
         tolerated = jnp.minimum(tolerated, tol * self.clearance(problem, x))
-        return jnp.where(x == 0, 0, rounding * jnp.abs(x) + tolerated)
+        return jnp.where(
+            x == 0, 0, rounding * jnp.abs(x) + tolerated
+        ) + problem.regularizer.spectral_error(x)
 
     def negligible(self) -> Vector:
         """The magnitude below which an entry counts as zero, relative to what it once was.

@@ -66,6 +66,8 @@ class Problem(eqx.Module):
     """That of the KKT matrix, if it is to be factorised."""
     sparse: bool = eqx.field(default=False, static=True)
     """Whether `jacobian` and the exact derivative use that pattern."""
+    num_own: int | None = eqx.field(default=None, static=True)
+    """If the regularizer was split, how many variables are the user's. The new ones follow."""
 
     def objective(self, x: Vector) -> Scalar:
         """f, with the concave part of a nonconvex penalty."""
@@ -78,7 +80,7 @@ class Problem(eqx.Module):
 
         Clipping a prox to the bounds is exact only for a separable r.
         """
-        return np.flatnonzero(self.regularizer.coupled & self.bounded)
+        return np.flatnonzero((self.regularizer.coupled & self.bounded)[: self.num_own])
 
     @property
     def num_rows(self) -> int:

@@ -22,6 +22,11 @@ class Image(NamedTuple):
     tidy: Callable[[PyTree[Array], PyTree[Array], PyTree[Array]], PyTree[Array]] | None = None
     """From x, that variable and the entries of x on a bound or zero: x with exact zeros."""
 
+    @classmethod
+    def of_copy(cls, regularizer: "Regularizer") -> "Image":
+        zeros = lambda x, copy, _: jax.tree.map(lambda v, z: jnp.where(z == 0, 0, v), x, copy)
+        return cls(regularizer, lambda x: x, zeros)
+
 
 class Split(NamedTuple):
     """A regularizer as parts that solvers can take."""

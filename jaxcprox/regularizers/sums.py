@@ -5,7 +5,6 @@ import operator
 from typing import Any
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, PyTree
 
@@ -29,6 +28,12 @@ def _merged(first: Regularizer, second: Regularizer) -> Regularizer | None:
     for l1, group in (first, second), (second, first):
         if type(l1) is L1 and type(group) is GroupL2:
             return eqx.tree_at(lambda r: r.group, SparseGroupL2(l1.weight, 0.0), group)
+        if (
+            type(l1) is L1
+            and type(group) is SparseGroupL2
+            and all(map(eqx.is_array_like, (l1.weight, group.l1)))
+        ):
+            return eqx.tree_at(lambda r: r.l1, group, group.l1 + l1.weight)
     return None
 
 
@@ -48,10 +53,6 @@ def added(first: Regularizer, second: Regularizer) -> Regularizer:
                 "another. Put a smooth term in `fn`, and a set in the constraints."
             )
     return Sum(tuple(terms)) if len(terms) > 1 else terms[0]
-
-
-def _with_zeros_of(x: PyTree[Array], copy: PyTree[Array], _held: PyTree) -> PyTree[Array]:
-    return jax.tree.map(lambda v, z: jnp.where(z == 0, 0, v), x, copy)
 
 
 class Sum(Regularizer):
@@ -83,7 +84,7 @@ class Sum(Regularizer):
         parts = [r.split(x, prefer_rows=True) for r in self.terms]
         # A separable term stays on x, so that bounds need no rows.
         owns = sorted((p.own for p in parts if p.own is not None), key=lambda r: not r.separable)
-        copies = [Image(r, lambda x: x, _with_zeros_of) for r in owns[1:]]
+        copies = [Image.of_copy(r) for r in owns[1:]]
         return Split(
             own=owns[0] if owns else None,
             images=(*copies, *(image for p in parts for image in p.images)),

@@ -45,13 +45,11 @@ def _default(problem: Problem) -> Solver:
     return TMAP() if fits else ProxNewton()
 
 
-def choose(
-    problem: Problem, requested: Solver | None, has_hidden_rows: bool = False
-) -> tuple[Problem, Solver]:
+def choose(problem: Problem, requested: Solver | None) -> tuple[Problem, Solver]:
     """The solver to run, and the problem with the constant derivatives that it needs."""
     solver = _default(problem) if requested is None else requested
     if objection := solver.objection(problem):
-        if has_hidden_rows:
+        if problem.num_own is not None:
             objection += ", and this `regularizer` is solved with equality rows"
         raise ValueError(
             f"`solver`: {type(solver).__name__} {objection}. Pass ProxNewton(), which takes "

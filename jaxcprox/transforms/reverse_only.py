@@ -12,11 +12,11 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
 from jax.extend.core import subjaxprs
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
+from .batching import one_by_one
 from .closure import Converted
 
 Inputs = tuple[Converted, Array]
@@ -94,7 +94,7 @@ def _by_differences(gradient: Callable[[Array], Array], at: Array) -> Callable[[
         ends = jax.lax.map(gradient, jnp.stack([at - move, at + move]))
         return (ends[1] - ends[0]) * length / 2
 
-    return sequential_vmap(product)
+    return lambda v: one_by_one(product, v)
 
 
 _jacobian_with_rule = eqx.filter_custom_jvp(_jacobian)

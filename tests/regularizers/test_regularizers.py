@@ -36,6 +36,18 @@ FORMULAS = {
         jcp.SparseGroupL2(0.3, 0.8, groups=GROUPS),
         lambda x: 0.3 * abs(x).sum() + 0.8 * group_norms(x).sum(),
     ),
+    "variation": (
+        jcp.TotalVariation(WEIGHTS[1:], axis=0),
+        lambda x: (WEIGHTS[1:] * abs(np.diff(x, axis=0))).sum(),
+    ),
+    "fused": (
+        jcp.TotalVariation(0.4, axis=1) + jcp.ElasticNet(0.2, 1),
+        lambda x: 0.4 * abs(np.diff(x)).sum() + 0.2 * abs(x).sum() + (x**2).sum() / 2,
+    ),
+    "sum of norms": (
+        jcp.L1(0.1) + jcp.GroupL2(0.8, groups=GROUPS) + jcp.L1(0.2),
+        lambda x: 0.3 * abs(x).sum() + 0.8 * group_norms(x).sum(),
+    ),
     "nuclear": (jcp.Nuclear(1.4), lambda x: 1.4 * np.linalg.norm(x, "nuc")),
 }
 each = pytest.mark.parametrize(("regularizer", "formula"), FORMULAS.values(), ids=FORMULAS)

@@ -34,7 +34,11 @@ PIECES = {
         lambda t: jcp.PositiveSemidefinite(),
         lambda x, t: (0, [x >> 0, x == x.T]),
     ),
-    "entropy": ((12,), lambda t: jcp.Entropy(t / 3), lambda x, t: (-t / 3 * cp.sum(cp.entr(x)), [])),
+    "entropy": (
+        (12,),
+        lambda t: jcp.Entropy(t / 3),
+        lambda x, t: (-t / 3 * cp.sum(cp.entr(x)), []),
+    ),
     "variation": ((12,), lambda t: jcp.TotalVariation(t / 3), lambda x, t: (t / 3 * cp.tv(x), [])),
     "image": (
         (3, 4),
@@ -67,7 +71,7 @@ PIECES = {
         lambda x, t: (-t / 3 * cp.sum(cp.entr(x)), [cp.sum(x) == 1]),
     ),
 }
-BOUNDS = -0.4, 0.6
+BOUNDS = -0.43, 0.61
 
 
 def data(seed, size):
@@ -79,7 +83,7 @@ def ours(name, constrained, A, p, t, **options):
     """min ½‖A(x − p)‖² + r(x), and if `constrained` with a ball, a row and bounds."""
     shape, regularizer, _ = PIECES[name]
     if constrained:
-        row = jcp.Linear(np.arange(p.size) % 3, 0.9, 0.9)
+        row = jcp.Linear(np.arange(p.size) % 3, 0.93, 0.93)
         ball = lambda x: jnp.sum((x.ravel()[:4] - 0.1) ** 2) - 0.3
         options |= {"linear": row, "inequality": ball, "bounds": BOUNDS}
     fn = lambda x: jnp.sum((A @ (x.ravel() - p)) ** 2) / 2
@@ -91,7 +95,7 @@ def reference(name, constrained, A, p, t):
     x = cp.Variable(shape)
     (value, rows), v = model(x, t), cp.vec(x, order="C")
     if constrained:
-        rows += [np.arange(p.size) % 3 @ v == 0.9, cp.sum_squares(v[:4] - 0.1) <= 0.3]
+        rows += [np.arange(p.size) % 3 @ v == 0.93, cp.sum_squares(v[:4] - 0.1) <= 0.3]
         rows += [v >= BOUNDS[0], v <= BOUNDS[1]]
     problem = cp.Problem(cp.Minimize(cp.sum_squares(A @ (v - p)) / 2 + value), rows)
     problem.solve(cp.SCS, eps=1e-10, max_iters=200_000)

@@ -83,6 +83,16 @@ def test_a_quadratic_programme_lowers():
     check_lowering(lambda t: jcp.minimize(objective, np.ones(120), linear=rows(t), throw=False))
 
 
+@pytest.mark.parametrize(
+    "kind",
+    [jcp.MCP, jcp.L0, jcp.Entropy, jcp.L1Ball, lambda t: jcp.TotalVariation(t) + jcp.Simplex()],
+    ids=["MCP", "L0", "Entropy", "L1Ball", "split"],
+)
+def test_a_regularizer_lowers(kind):
+    fn = lambda x: objective(jnp.tile(x, 12))
+    check_lowering(lambda t: jcp.minimize(fn, np.ones(10), regularizer=kind(t), throw=False))
+
+
 def test_the_nuclear_norm_lowers():
     fn, start = lambda x: objective(x.ravel()), np.ones((12, 10))
     check_lowering(lambda t: jcp.minimize(fn, start, regularizer=jcp.Nuclear(t), throw=False))

@@ -20,6 +20,7 @@ from ...problem.flat_regularizer import regularized_parts
 from ...problem.layout import Layout
 from ...problem.linear import Linear
 from ...regularizers.base import Image, Regularizer
+from ...regularizers.sets import ConvexSet
 from ...solution import Solution
 from ...transforms.precision import full_precision
 from ...transforms.trees import concrete, frozen, select
@@ -81,6 +82,12 @@ class Splitting:
             if r is None:
                 continue
             split = r.split(self.parts[k], prefer_rows)
+            # A clip to the bounds would leave a set, and no new variable has its bounds as rows.
+            given = (
+                k < self.count and statement.bounds is not None and isinstance(split.own, ConvexSet)
+            )
+            if split.own is not None and not split.own.separable and (given or split.nonnegative):
+                split = split._replace(own=None, images=(Image.of_copy(split.own), *split.images))
             self.regularizers[k] = split.own
             self.equalities += [(k, rows) for rows in split.equalities]
             self.nonnegative |= {k} if split.nonnegative else set()
@@ -143,7 +150,7 @@ class Splitting:
             if old.linear is not None and extra
             else old.linear,
             bounds=(lower, upper) if old.bounds is not None or self.nonnegative else None,
-            has_hidden_rows=True,
+            num_own=n,
         )
 
     def request(self, request: Request) -> Request:

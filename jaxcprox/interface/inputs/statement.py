@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...linalg.krylov.jacobian import Products
@@ -20,7 +21,7 @@ from ...problem.model import LinearModel
 from ...problem.representation import is_matrix_free
 from ...problem.standard_form import Problem
 from ...problem.structure import analysed
-from ...regularizers import Regularizer
+from ...regularizers import PositiveSemidefinite, Regularizer
 from ...solution import Multipliers
 from ...transforms.closure import Converted
 from ...transforms.reverse_only import with_forward_mode
@@ -43,8 +44,8 @@ class Statement(NamedTuple):
     pattern: KKTPattern | None = None
     sparse: bool = False
     """Whether the solver uses the `pattern`. Otherwise only the derivative does."""
-    has_hidden_rows: bool = False
-    """Whether `equality` holds rows that stand for a regularizer."""
+    num_own: int | None = None
+    """If the regularizer was split, how many variables are the user's."""
 
 
 def check_types(statement: Statement) -> None:
@@ -142,12 +143,12 @@ class Translation(FlatFunctions):
         if flat_regularizer.folded:
             objective_structure = objective_structure.beyond_quadratic()
         bounded = statement.bounds is not None
-        as_rows = flat_regularizer.coupled & bounded
+        as_rows = np.flatnonzero((flat_regularizer.coupled & bounded)[: statement.num_own])
         zeros = jnp.zeros(self.rows.size, self.dtype)
         is_equality = jnp.arange(zeros.size) < self.num_equalities
         self.num_linear = low.size
         row_upper = jnp.concatenate([zeros, high, upper[as_rows]])
-        products = self._products(row_upper)
+        products = self._products(row_upper, flat_regularizer)
         self.problem = Problem(
             function=with_forward_mode(objective, self.x0),
             nonlinear=with_forward_mode(nonlinear, self.x0),
@@ -168,14 +169,19 @@ class Translation(FlatFunctions):
             products=products,
             pattern=statement.pattern,
             sparse=statement.sparse,
+            num_own=statement.num_own,
         ).with_constant_jacobian()
 
-    def _products(self, like: Rows) -> Products | None:
+    def _products(self, like: Rows, r: FlatRegularizer) -> Products | None:
         x, supplied = self.x0, self.statement.preconditioner
         if self.statement.sparse:
             return Products.of(x, None)
         requested = self.statement.matrix_free if supplied is None else True
-        if not is_matrix_free(like.size, x.size, nonlinear=self.rows.size > 0, requested=requested):
+        kind = {
+            "nonlinear": self.rows.size > 0,
+            "spectral": r.entries_of(PositiveSemidefinite).any(),
+        }
+        if not is_matrix_free(like.size, x.size, **kind, requested=requested):
             return None
         if supplied is None:
             return Products.of(x, None)

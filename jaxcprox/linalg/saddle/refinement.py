@@ -61,7 +61,8 @@ def saddle_solver(
     elif small and system.entries is not None and system.elimination is not None:
         scaled = condensed(system, system.entries, system.elimination)
     else:
-        scaled = factorised(system) if small else iterative(system)
+        nearby = system._replace(hessian=system.regular or system.hessian)
+        scaled = factorised(nearby) if small else iterative(nearby)
     scale, inverse, abs_product, hides_curvature = scaled
     operator, accuracy = scaled_operator(system, scale), tolerances.half_digits(like)
 

@@ -52,6 +52,8 @@ class Saddle(NamedTuple):
     shift: Vector | float = 0.0
     softness: Rows | float = 0.0
     """The lower right block is minus this diagonal. It needs a `matrix`."""
+    regular: Callable[[Vector], Vector] | None = None
+    """A matrix near A and less singular, from which to build the approximate inverse."""
 
     def mv(self, w: Vector) -> Rows:
         """B w."""

@@ -23,7 +23,8 @@ Each step uses one evaluation of the derivatives:
 5. Restore. If the steps fail to reduce the violation, switch to feasibility restoration.
 
 A small QP or LP goes to the solvers in `qp/` instead. For any other smooth objective over a
-polyhedron, a solve of the whole QP model may replace these steps.
+polyhedron, a solve of the whole QP model may replace these steps. A nearest point in a set is
+found by `nearest_point.py`.
 A row is one constraint, an entry of c(x). `docs/prox-newton.md` gives the reasons for the design.
 """
 
@@ -57,6 +58,7 @@ from ..settings import (
 from .arc_search import Trial, arc_search, is_flat_direction, needs_restoration
 from .identify import identify
 from .metric import Metric
+from .nearest_point import NearestPoint
 from .phase import Phase, phase_at
 from .qp import model_step
 from .qp.program import is_polyhedral
@@ -186,6 +188,8 @@ class ProxNewton(Solver):
     def specialised(self, problem: Problem) -> tuple[Problem, Solver]:
         """A QP with its Hessian, and the lean solver that then replaces steps 1 to 5."""
         n, m, structure = problem.lower.size, problem.num_rows, problem.objective_structure
+        if NearestPoint.suits(problem):
+            return problem, NearestPoint.of(self, problem)
         if not (is_polyhedral(problem) and structure.quadratic):
             return problem, self
         memory = self.remember(self.init(problem))
