@@ -24,6 +24,8 @@ MODULES = {
     "frontiers": "quadratic.frontiers",
     **dict.fromkeys(("layers", "batches"), "derivatives.layers"),
     "dense": "derivatives.dense",
+    **dict.fromkeys(("nearest", "transport"), "learning.conic"),
+    **dict.fromkeys(("mcp", "multinomial"), "learning.models"),
     "waiting": "waiting",
     "spheres": "derivatives.spheres",
     "invariances": "derivatives.invariances",

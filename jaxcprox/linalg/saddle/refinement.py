@@ -11,6 +11,7 @@ from ..vectors import (
     Count,
     Flag,
     Scalar,
+    finite,
     largest,
     norm,
     power_of_two,
@@ -20,7 +21,7 @@ from ..vectors import (
 from .direct import condensed, eliminated, factorised
 from .factored import by_matrix
 from .iterative import iterative
-from .system import PrimalDual, Saddle, scaled_operator
+from .system import PrimalDual, Saddle, joined, scaled_operator
 
 # The counts and factors in this module are empirical choices.
 _DENSE_UP_TO = 500
@@ -66,6 +67,12 @@ def saddle_solver(
     scale, inverse, abs_product, hides_curvature = scaled
     operator, accuracy = scaled_operator(system, scale), tolerances.half_digits(like)
 
+    def visible(v: PrimalDual, factor: PrimalDual) -> PrimalDual:
+        """v without its part along a null space of `tangent` that no mask removes."""
+        if system.regular is None:
+            return v
+        return joined(ratio(system.tangent(factor[:n] * v[:n]), factor[:n]), v[n:])
+
     def solve(rhs: PrimalDual) -> tuple[PrimalDual, Flag]:
         rhs = jnp.where(scale > 0, scale * rhs, 0)
         size = power_of_two(largest(rhs))
@@ -78,8 +85,9 @@ def saddle_solver(
             # An entry whose terms all vanish is allowed the rounding error of the others, as in
             # Arioli, Demmel and Duff (1989).
             floor = tolerances.roundoff(like) / accuracy * jnp.maximum(largest(u), 1)
-            errors = jnp.abs(residual) / (abs_product(u) + jnp.abs(rhs) + floor)
-            correction = largest(change[:n])
+            errors = visible(residual, finite(1 / scale))
+            errors = jnp.abs(errors) / (abs_product(u) + jnp.abs(rhs) + floor)
+            correction = largest(visible(change, scale)[:n])
             settled = correction <= accuracy * jnp.maximum(largest(u[:n]), 1)
             improving = largest(errors) < _CONTRACTION * largest(state.errors)
             improving |= ~settled & (correction < _CONTRACTION * state.correction)

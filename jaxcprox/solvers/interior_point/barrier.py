@@ -5,6 +5,8 @@ l1·t with the two further sides t − x ≥ 0 and t + x ≥ 0. Each side has a 
 z. The distances are unknowns of their own, so they keep their digits where x is far from zero.
 """
 
+import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -16,6 +18,11 @@ from ...problem.standard_form import Problem
 
 Sides = Float[Array, "sides n+m"]
 """A row for the lower limits, one for the upper limits and, if there is an r, two for its kinks."""
+
+
+def over_sides(combine: Callable[[Array, Array], Array], sides: Sides) -> PrimalDual:
+    """Written out, since XLA's own reduction along a short first axis is ten times slower."""
+    return functools.reduce(combine, sides)
 
 
 class Unknowns(NamedTuple):

@@ -20,7 +20,7 @@ from ...linalg.vectors import (
     total,
 )
 from ...problem.standard_form import Problem
-from .barrier import Barrier, x_of
+from .barrier import Barrier, over_sides, x_of
 from .state import Phase, State
 
 _DAMPING = 1e-5
@@ -127,9 +127,9 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
     primal_error, dual_error, gap = largest_of(
         jnp.pad(ratio(residual, size[n:]), (n, 0)),
         ratio(dual, effects + scale),
-        jnp.max(products, axis=0),
+        over_sides(jnp.maximum, products),
     )
-    progress_error = total(dual + jnp.sum(products, axis=0)) / units.objective + jnp.where(
+    progress_error = total(dual + over_sides(jnp.add, products)) / units.objective + jnp.where(
         restoring, 0, violation
     )
     return Local(

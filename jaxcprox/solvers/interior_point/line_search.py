@@ -17,7 +17,7 @@ from ...steps.barrier import longest_step
 from ...transforms.batching import cond_any
 from ...transforms.control import inner_loop
 from ...transforms.trees import select
-from .barrier import Barrier, Sides, Unknowns, x_of
+from .barrier import Barrier, Sides, Unknowns, over_sides, x_of
 from .evaluation import Local, smooth_objective
 from .state import Filter, Phase, State
 
@@ -120,7 +120,7 @@ def line_search(
 
     def slope_of(direction: Unknowns) -> Scalar:
         slopes = (gradient + mu * here.pull) * direction.v + barrier.cost_change(direction)
-        return total(slopes - mu * jnp.sum(direction.d / at.d, axis=0))
+        return total(slopes - mu * over_sides(jnp.add, direction.d / at.d))
 
     def changes(
         direction: Unknowns, length: Scalar, cautious: Flag
@@ -132,13 +132,10 @@ def line_search(
         # A slack goes to its row's value, unless that is much nearer to a limit. A shorter step
         # does not shorten this move, so a `cautious` trial allows none towards a limit.
         reset = jnp.pad(residual, (n, 0))
-        inside = jnp.all(
-            barrier.masked(barrier.moved(reset) / d) / _RESET_SHARE >= cautious.astype(d.dtype) - 1,
-            axis=0,
-        )
-        reset = jnp.where(
-            inside & ~barrier.fixed & ~(restoring & jnp.any(barrier.present, axis=0)), reset, 0
-        )
+        shares = barrier.masked(barrier.moved(reset) / d) / _RESET_SHARE
+        inside = over_sides(jnp.logical_and, shares >= cautious.astype(d.dtype) - 1)
+        limited = over_sides(jnp.logical_or, barrier.present)
+        reset = jnp.where(inside & ~barrier.fixed & ~(restoring & limited), reset, 0)
         move, residual = move + reset, residual - reset[n:]
         squares = total(
             (residual - here.residual) / units.rows * ((residual + here.residual) / units.rows)

@@ -113,7 +113,7 @@ def _restarted(barrier: Barrier, state: State, at: Unknowns, move: PrimalDual, m
 def _escaping(barrier: Barrier, state: State, here: Local) -> State:
     """Symmetry can hold the iterates on a saddle point, so it is broken by a random move."""
     at, polish = state.saved, state.polish._replace(escapes=state.polish.escapes + 1)
-    room = jnp.minimum(jnp.min(barrier.masked(at.d, jnp.inf)[:2], axis=0), here.size)
+    room = jnp.minimum(jnp.minimum(*barrier.masked(at.d, jnp.inf)[:2]), here.size)
     move = jnp.where(barrier.fixed, 0, _ESCAPE_LENGTH * room * random_direction(room, 1))
     return _restarted(barrier, state, at, move, 1e-3 * state.units.objective)._replace(
         polish=polish

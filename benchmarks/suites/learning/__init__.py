@@ -1,0 +1,1 @@
+"""The regularizers, sets and losses beyond the lasso."""
