@@ -26,8 +26,8 @@ Samples = Float[Array, " samples"]
 """One entry for each row of A."""
 
 # These sizes and ratios are empirical choices. See `packing.py` for buffers and capacities.
-_CAPACITIES = (128, 256)
-"""The small buffers for the columns in use of a dense matrix."""
+_CAPACITIES = (96, 256)
+"""The small buffers for the columns in use of a dense matrix. From 128 on, LAPACK wakes threads."""
 _MAX_FACTORISED = 2 * _CAPACITIES[-1]
 """The most columns for which a solver may form and factorise their Gram matrix."""
 _LARGE_RATIO = 8
@@ -149,7 +149,7 @@ class DenseMatrix(Operator):
         (m, n), matrix = self.shape, self.matrix
         height = max(_BLOCK_ENTRIES // n, 1)
         # To cut the rows would gather data that is sharded by them.
-        if m <= 4 * height or not jax.typeof(matrix).sharding.mesh.empty:
+        if m <= 16 * height or not jax.typeof(matrix).sharding.mesh.empty:
             return weights @ matrix**2
 
         def add(block: Array, sums: Vector) -> Vector:
@@ -168,8 +168,7 @@ class DenseMatrix(Operator):
         # A buffer must at least halve the work. A lasso solution has at most m nonzeros, so a
         # capacity beyond 3m would stay mostly empty.
         once, most = usage == Usage.ONCE, n if usage == Usage.GROUPS else 3 * max(m, 32)
-        small = min(_CAPACITIES[0], most // 2), _CAPACITIES[1]
-        small = [k for k in small if 2 * k <= n and k <= most]
+        small = [k for k in _CAPACITIES if 2 * k <= n and k <= most]
         ratios = [_LARGE_RATIO, _GROUPS_RATIO] if usage == Usage.GROUPS else [_LARGE_RATIO]
         large = [n // k for k in ratios if n // k >= _MAX_FACTORISED and most > 3 * _CAPACITIES[-1]]
 

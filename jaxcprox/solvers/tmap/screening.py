@@ -82,8 +82,7 @@ def screened(
             jnp.where(at_origin, r.groups.total(squares), squares),
         )
     entering = at_kink & partition.free
-    # XLA would turn a division by a root into `rsqrt`, which is slow on a CPU.
-    score = jnp.where(entering, jnp.sqrt(squares), 0)
+    score = jnp.where(entering, squares, 0)
     # The others rank below zero, by how far they are from entering.
     shortfall = jnp.minimum(pressure(partition) - 1, 0) / (1 - _NEAR) if near else -1
     score = jnp.where(entering, ratio(score, largest(score)), jnp.where(at_kink, shortfall, -1))

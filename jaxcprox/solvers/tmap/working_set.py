@@ -6,6 +6,7 @@ The loop's KKT test is then the only pass over the whole matrix.
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array
 
 from ...linalg.dense.gram import weighted_gram
 from ...linalg.operator import Restriction, Samples
@@ -22,6 +23,8 @@ from .screening import WorkingSet
 
 _PRECONDITIONER_FLOOR = 1e-6
 """The share of the metric that keeps CG's preconditioner positive where a loss is flat."""
+_EXACT = 1e-3
+"""At this share of the error that the KKT test allows, no further iteration is taken."""
 _NEWTON_RATE = 0.6
 """A step that is not below this share of the last, and gains nothing, is rounding error."""
 
@@ -37,12 +40,18 @@ class _State(NamedTuple):
 
 
 def _direction(
-    iteration: Iteration, model: LinearModel, part: Restriction, partition: Partition, fit: Fit
+    iteration: Iteration,
+    model: LinearModel,
+    part: Restriction,
+    partition: Partition,
+    fit: Fit,
+    gram: Array | None,
 ) -> Direction:
+    """`gram` is Newton's matrix, if that is constant."""
     (A, _, columns), loss, point = part, model.loss, iteration.iterate.point
     if columns is not None and iteration.solver.max_rounds:
-        gram = weighted_gram(columns, fit.curvature, loss.fit_intercept)
-        return iteration.by_factorisation(partition, gram, exact=False)
+        gram = weighted_gram(columns, fit.curvature, loss.fit_intercept) if gram is None else gram
+        return iteration.by_factorisation(partition, gram, exact=loss.quadratic)
     A, diagonal = A.only(partition.free), partition.metric
     if iteration.solver.scaled and (partition.rays or not loss.quadratic):
         diagonal = A.spread(fit.curvature, loss.fit_intercept) + _PRECONDITIONER_FLOOR * diagonal
@@ -66,12 +75,15 @@ def solved_on(
 
     If the working set is not complete, its solution is of no use, and one iteration is enough.
     """
-    (A, packing, _), iterate, loss = part, outer.iterate, model.loss
+    (A, packing, columns), iterate, loss = part, outer.iterate, model.loss
     point, first_fit = iterate.point, iterate.point.fit
     assert first_fit is not None
     r, used, x = whole.r.packed(packing), packing.gather(working.used), packing.gather(point.x)
     vectors = point.gradient, whole.metric, margin, point.size
     first_gradient, metric, margin, size = map(packing.take, vectors)
+    gram = None
+    if loss.quadratic and columns is not None:
+        gram = weighted_gram(columns, first_fit.curvature, loss.fit_intercept)
 
     def advance(state: _State) -> _State:
         last, scores, later = state.step, state.scores, state.iterations > 0
@@ -84,11 +96,16 @@ def solved_on(
         partition, residual = partition_at(r, last.x, gradient, metric, margin, used)
         residual = jnp.where(later, residual, outer.residual)
         error = iterate.error * ratio(residual, outer.residual)
-        present = iterate._replace(error=error, live=~state.done)
+        present = iterate._replace(
+            error=error, live=~state.done & ~(later & (error <= _EXACT * iterate.goal))
+        )
         iteration = Iteration(
             outer.solver, present, outer.objective_scale, residual, last.damping_factor
         )
-        direction, value = _direction(iteration, model, part, partition, fit), loss.mean(scores)
+        direction, value = (
+            _direction(iteration, model, part, partition, fit, gram),
+            loss.mean(scores),
+        )
 
         def smooth_decrease(new: Vector) -> tuple[Scalar, Samples]:
             moved = loss.shifted(scores + A.only(new != last.x).mv(new - last.x))
