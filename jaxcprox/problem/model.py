@@ -48,7 +48,7 @@ class LinearModel(eqx.Module):
         A = loss.A.prepared(x[:, 0] if x.ndim == 2 else x)
         spread = A.spread(shares, loss.fit_intercept)
         if outputs:
-            A, spread = Stacked(A, *outputs), jnp.repeat(spread, *outputs)
+            A, spread = Stacked(A, outputs[0]), jnp.repeat(spread, outputs[0])
         return cls(eqx.tree_at(lambda loss: loss.A, loss, A), spread)
 
     @property

@@ -10,7 +10,6 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import equinox as eqx
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.custom_batching import sequential_vmap
@@ -96,8 +95,8 @@ def on_chunks(
     limits = first, jnp.where(used, stored.starts[1:], first)
 
     def within(packing: Packing) -> T:
-        own = jax.tree.map(packing.gather, limits)
-        return fn(Restriction(_Columns(stored.values, stored.index, *own, rows), packing))
+        begin, end = map(packing.gather, limits)
+        return fn(Restriction(_Columns(stored.values, stored.index, begin, end, rows), packing))
 
     capacity = used.size // _RATIO
     capacities = [capacity] if capacity >= _LEAST_CAPACITY and usage != Usage.ONCE else []
