@@ -94,7 +94,7 @@ class Regularizer(eqx.Module):
                 "or to `proximal`, which solve for it."
             )
 
-    def split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
+    def as_split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
         """Its parts. If it can be written either way, `prefer_rows` chooses rows over a prox."""
         return Split(self)
 

@@ -67,7 +67,7 @@ class Composite(Regularizer):
     def prox(self, x: PyTree[Array], step: Any) -> PyTree[Array]:
         self.require_prox(x)
 
-    def split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
+    def as_split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
         return Split(None, images=(Image(self.regularizer, self._image),))
 
     def is_valid(self) -> Bool[Array, ""]:

@@ -78,10 +78,10 @@ class Sum(Regularizer):
         self.require_prox(x)
         return functools.reduce(lambda v, r: r.prox(v, step), self._in_turn(x) or [], x)
 
-    def split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
+    def as_split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
         if self.has_prox(x) and not prefer_rows:
             return Split(self)
-        parts = [r.split(x, prefer_rows=True) for r in self.terms]
+        parts = [r.as_split(x, prefer_rows=True) for r in self.terms]
         # A separable term stays on x, so that bounds need no rows.
         owns = sorted((p.own for p in parts if p.own is not None), key=lambda r: not r.separable)
         copies = [Image.of_copy(r) for r in owns[1:]]

@@ -149,7 +149,7 @@ class TotalVariation(Regularizer):
 
         return jax.tree.map(equalise, x, differences, held)
 
-    def split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
+    def as_split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
         if self.has_prox(x) and not prefer_rows:
             return Split(self)
         return Split(None, images=(Image(self._norm(x), self._differences, self._made_equal),))

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax.experimental.ode import odeint
+from scipy import optimize
 
 import jaxcprox as jcp
 from tests.support.checks import assert_close
@@ -49,22 +50,26 @@ plain.defvjp(lambda p: (closed_form(p), p), lambda p, g: jax.vjp(closed_form, p)
 on_host.defvjp(lambda p: (on_host(p), p), lambda p, g: (_on_host(_host_vjp, 2, p, g),))
 
 
-@pytest.fixture(scope="module")
-def expected():
-    return fitted(closed_form, 1.5), jax.jacrev(lambda c: fitted(closed_form, c))(1.5)
+def expected(ceiling):
+    """The last row is active, which leaves one equation for the rate."""
+    shape = lambda rate: (1 - np.exp(-rate * TIMES)) / (1 - np.exp(-2 * rate))
+    error = lambda rate: np.sum((ceiling * shape(rate) - 2 + 2 * np.exp(-TIMES)) ** 2)
+    rate = optimize.brentq(lambda rate: error(rate + 1e-20j).imag * 1e20, 0.1, 9, xtol=1e-14)
+    return np.array([rate, ceiling / (1 - np.exp(-2 * rate)), ceiling * shape(rate)[2]])
 
 
 @pytest.mark.parametrize(
-    "trajectory", [plain, on_host, pytest.param(by_odeint, marks=pytest.mark.slow)]
+    "trajectory",
+    [plain, on_host, pytest.param(by_odeint, marks=pytest.mark.slow)],
+    ids=["plain", "callback", "odeint"],
 )
-def test_a_fit_with_a_constraint_on_its_trajectory(trajectory, expected):
+def test_a_fit_with_a_constraint_on_its_trajectory(trajectory):
+    mix = np.array([1.0, 2.0, 3.0])
     with jax.numpy_dtype_promotion("standard"):
-        both = lambda ceiling: (fitted(trajectory, ceiling),) * 2
-        slope, value = jax.jacrev(both, has_aux=True)(1.5)
-    assert_close(value, expected[0])
-    assert_close(slope, expected[1], 1e-6)
-    assert_close(closed_form(value)[np.array([2, 4])], [value[2], 1.5])
-    assert abs(slope[2]) > 0.1
+        both = lambda ceiling: (mix @ (value := fitted(trajectory, ceiling)), value)
+        slope, value = jax.jit(jax.grad(both, has_aux=True))(1.5)
+    assert_close(value, expected(1.5))
+    assert_close(slope, mix @ (expected(1.5 + 1e-5) - expected(1.5 - 1e-5)) / 2e-5, 1e-6)
 
 
 def test_has_aux_needs_a_pair():

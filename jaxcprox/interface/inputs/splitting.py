@@ -81,7 +81,7 @@ class Splitting:
         for k, r in enumerate(self.regularizers):  # The list grows.
             if r is None:
                 continue
-            split = r.split(self.parts[k], prefer_rows)
+            split = r.as_split(self.parts[k], prefer_rows)
             # A clip to the bounds would leave a set, and no new variable has its bounds as rows.
             given = (
                 k < self.count and statement.bounds is not None and isinstance(split.own, ConvexSet)

@@ -58,7 +58,7 @@ class Simplex(ConvexSet):
             return sum(map(jnp.sum, leaves)) - jnp.asarray(self.total, leaves[0].dtype)
         return [jnp.sum(v, axis=-1) - total for v, total in map(self._along_last_axis, leaves)]
 
-    def split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
+    def as_split(self, x: PyTree[Array], prefer_rows: bool) -> Split:
         """As bounds and rows, each entry is judged by its own terms, so a mask hides nothing."""
         return Split(None, equalities=(self._excess,), nonnegative=True)
 
