@@ -27,8 +27,9 @@ from .inputs.statement import Statement, Translation
 from .reporting.progress import Bar
 
 
-def _start(form: Translation, solver: Solver, warm: Solution | None) -> loop.Start:
-    problem = form.problem
+def _start(
+    form: Translation, problem: Problem, solver: Solver, warm: Solution | None
+) -> loop.Start:
     no_multipliers = jnp.zeros_like(problem.row_lower)
     if warm is None:
         state = solver.init(problem)
@@ -61,7 +62,9 @@ def _swept(single: Callable[..., loop.Outcome], inputs: Any, mapped: Any) -> loo
     if sum(jax.tree.leaves(mapped)) > sum(jax.tree.leaves(varying)):
         return None
     run = lambda problem, start, _: single(problem, solver, start, *limits)
-    return sweep(run, solver.prepared(problem, shared=True), solver, start, varying)
+    prepared = solver.prepared(problem, shared=True)
+    start = start if prepared is problem else start._replace(state=solver.init(prepared))
+    return sweep(run, prepared, solver, start, varying)
 
 
 class Solve:
@@ -80,7 +83,7 @@ class Solve:
                 "no regularizer. Pass `smoothing=None` for the exact derivative."
             )
         self.solver = frozen(solver)
-        self.start = frozen(_start(self.form, self.solver, request.warm_start))
+        self.start = frozen(_start(self.form, self.problem, self.solver, request.warm_start))
 
     def run(
         self, problem: Problem, start: loop.Start, index: Count | int = 0, solves: int = 1
