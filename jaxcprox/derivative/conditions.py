@@ -76,7 +76,11 @@ def frame_at(problem: Problem, x: Vector, y: Rows, scales: Scales) -> Frame:
 
     at_lower, at_upper = on_bounds(problem, scales, x) & ~problem.regularizer.coupled
     outward = at_upper.astype(x.dtype) - at_lower.astype(x.dtype)
-    offset = tolerances.coarse(x) * (outward * point.size + jnp.where(x == 0, step * gradient, 0))
+    # Where a kink is not a single entry's, as in a matrix of low rank, an offset would bend it.
+    at_kink = (
+        x == 0 if problem.regularizer.axis_aligned else (x == 0) & ~problem.regularizer.coupled
+    )
+    offset = tolerances.coarse(x) * (outward * point.size + jnp.where(at_kink, step * gradient, 0))
 
     # A row is active if dropping its multiplier would carry x past its limit.
     gap = jnp.abs(point.constraints - jnp.where(y > 0, problem.row_upper, problem.row_lower))
