@@ -1,3 +1,4 @@
+import gc
 import os
 import re
 from importlib import metadata
@@ -52,6 +53,11 @@ def _check_leaks(request):
 
 @pytest.fixture(autouse=True, scope="module")
 def _release_programs():
-    """Thousands of live kernels would exhaust the process's memory maps."""
+    """Thousands of live kernels would exhaust the process's memory maps.
+
+    What is alive before a module is frozen, so that the leak check's collections skip it.
+    """
+    gc.collect()
+    gc.freeze()
     yield
     jax.clear_caches()
