@@ -23,6 +23,9 @@ from .screening import WorkingSet
 
 _PRECONDITIONER_FLOOR = 1e-6
 """The share of the metric that keeps CG's preconditioner positive where a loss is flat."""
+_RADIUS_SHARE, _RADIUS_FACTOR = 0.03, 4.0
+"""With a concave penalty, CG stops at this share of an entry's size, or at this multiple of a
+gradient step if that is longer. Both are empirical choices."""
 _EXACT = 1e-3
 """At this share of the error that the KKT test allows, no further iteration is taken."""
 _NEWTON_RATE = 0.6
@@ -57,9 +60,12 @@ def _direction(
         diagonal = A.spread(fit.curvature, loss.fit_intercept) + _PRECONDITIONER_FLOOR * diagonal
     in_scores = model.hessian(fit)
     hessian = lambda v: A.rmv(in_scores(A.mv(v)))
-    # Unless the penalty is concave, the radius only keeps the step finite.
-    radius = jnp.sqrt(largest(point.curvature * point.size))
-    radius = jnp.where(radius > 0, radius, 1) / (1 if partition.r.folds else epsilon(radius))
+    size = jnp.sqrt(largest(point.curvature * point.size))
+    size = jnp.where(size > 0, size, 1)
+    if partition.r.folds:
+        radius = jnp.maximum(_RADIUS_SHARE * size, _RADIUS_FACTOR * iteration.residual)
+    else:  # The problem is convex, so the radius only keeps the step finite.
+        radius = size / epsilon(size)
     return iteration.by_cg(partition, hessian, diagonal, radius)
 
 
