@@ -36,6 +36,8 @@ _NEARBY = 1e-2
 """The distance of `Frame.nearby` from x, relative to the size. It is an empirical choice."""
 _SLIGHT = 0.05
 """In a QP, a row binds if its multiplier moves it by this share of its rounding error."""
+_FLAT = 0.1
+"""An entry is recomputed from its own equation where √P is below this, an empirical choice."""
 
 
 class Frame(NamedTuple):
@@ -151,16 +153,28 @@ def inverse_jacobian(
 
         (P H P + P (I − P)/t) w + P Jᵀ dy = P ((a + e)/t − H e)        J P w = b − J e
 
-    `guard` receives each solution of it, and whether that can be trusted.
+    Under a separable term such as an entropy, P is diagonal and may be tiny. There √P takes its
+    place as the factor of w and of the equation, which keeps the system's diagonal near 1/t. Those
+    entries of dx are then recomputed from their own equations, so that each has its own relative
+    accuracy, and a huge cotangent on one of them does not drown the others.
+
+    `guard` receives each solution of the system, and whether that can be trusted.
     """
     t, jacobian, hessian = frame.step, problem.jacobian(x), _hessian(problem, frame, x, y)
     prox_jacobian = problem.prox_jacobian(_prox_argument(problem, frame, x, y), t)
     free = (prox_jacobian(generic_direction(x)) != 0) & ~frame.absent
-    tangent = lambda v: jnp.where(free, prox_jacobian(jnp.where(free, v, 0)), 0)
+    passed = lambda v: jnp.where(free, prox_jacobian(jnp.where(free, v, 0)), 0)
+    tangent, curved = passed, problem.regularizer.curved
+    if curved.any():
+        root = jnp.sqrt(jnp.maximum(passed(jnp.ones_like(x)), 0))
+        tangent = lambda v: jnp.where(curved & free, root * v, passed(v))
 
     def reduced_hessian(w: Vector, floor: float = 0.0) -> Vector:
         moved = tangent(w)
-        product = tangent(hessian(moved) + (w - moved) / t)
+        curvature = hessian(moved)
+        product = tangent(curvature + (w - moved) / t)
+        if curved.any():
+            product = jnp.where(curved & free, tangent(curvature) + (w - passed(w)) / t, product)
         return product + floor * (w - moved) / t if floor else product
 
     system = Saddle(reduced_hessian, jacobian, tangent, free, frame.active, jnp.sqrt(t))
@@ -168,7 +182,7 @@ def inverse_jacobian(
         # No mask removes the null space of P, along which an inverse would magnify rounding error.
         system = system._replace(regular=lambda w: reduced_hessian(w, tolerances.half_digits(t)))
     if problem.sparse:
-        share = jnp.where(free, tangent(jnp.ones_like(x)), 1)
+        share = jnp.where(free, passed(jnp.ones_like(x)), 1)
         matrix = problem.kkt_matrix(jacobian, hessian, frame.size)
         solver = saddle_solver(system._replace(matrix=matrix, shift=(1 - share) / share / t))
     elif problem.constant_hessian is None:
@@ -185,12 +199,16 @@ def inverse_jacobian(
     def inverse(rhs: PrimalDual) -> PrimalDual:
         a, b = jnp.split(rhs, [x.size])
         inactive = jnp.where(frame.active, 0, b)
-        e = a - tangent(a)
+        e = a - passed(a)
         top = tangent((a + e) / t - hessian(e) - jacobian.rmv(inactive))
         bottom = jnp.where(frame.active, b - jacobian.mv(e), 0)
         u = jax.lax.custom_linear_solve(system.apply, joined(top, bottom), solve, symmetric=True)
         w, dy = jnp.split(u, [x.size])
-        return joined(e + tangent(w), inactive + jnp.where(frame.active, dy, 0))
+        dx, dy = e + tangent(w), inactive + jnp.where(frame.active, dy, 0)
+        if curved.any():
+            own = a + passed(dx - t * (hessian(dx) + jacobian.rmv(dy)))
+            dx = jnp.where(curved & (root < _FLAT), own, dx)
+        return joined(dx, dy)
 
     return inverse
 

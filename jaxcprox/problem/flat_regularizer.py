@@ -158,6 +158,11 @@ class FlatRegularizer(eqx.Module):
         """Which coordinates belong to a block that is not separable."""
         return np.concatenate([np.full(b.layout.size, not b.separable) for b in self.blocks])
 
+    @property
+    def curved(self) -> Bool[np.ndarray, " n"]:
+        """Which coordinates have a separable term whose curvature may be without limit."""
+        return ~self.coupled & ~self.entries_of(L1 | ElasticNet | None)
+
     def _assemble(self, default: Vector, fn: Callable[[Regularizer, Block], PyTree]) -> Vector:
         """Concatenate `fn` over the blocks. One with no regularizer takes its `default`."""
         parts = [

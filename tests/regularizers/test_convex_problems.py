@@ -110,30 +110,35 @@ def test_the_nuclear_norm_has_a_derivative_at_repeated_singular_values():
 
 
 def test_entropic_transport_agrees_with_sinkhorn_entry_by_entry(dtype):
+    """The larger plan's derivative is found by MINRES, and the smaller one's by LU."""
+    size = pick(dtype, 30, 12)
     rng, weight = np.random.default_rng(0), 0.02
-    source, target = rng.random((2, 12, 2))
-    cost, (u, v) = ((source[:, None] - target) ** 2).sum(-1), rng.dirichlet(np.full(12, 5), 2)
+    source, target = rng.random((2, size, 2))
+    cost, (u, v) = ((source[:, None] - target) ** 2).sum(-1), rng.dirichlet(np.full(size, 5), 2)
 
-    def sinkhorn(cost):
-        g = np.zeros(12)
+    def log_sinkhorn(cost):
+        g = np.zeros(size)
         for _ in range(1500):
             f = np.log(u) - logsumexp(g - cost / weight, axis=1)
             g = np.log(v) - logsumexp(f[:, None] - cost / weight, axis=0)
-        return np.exp(f[:, None] + g - cost / weight)
+        return f[:, None] + g - cost / weight
 
     def plan(cost):
         margins = lambda P: (P.sum(1) - u.astype(dtype), P.sum(0) - v.astype(dtype))
         options = {"regularizer": jcp.Entropy(weight), "equality": margins}
         return jcp.minimize(lambda P: jnp.sum(P * cost), 0 * cost, **options).x
 
-    move, expected = rng.normal(size=cost.shape), sinkhorn(cost)
-    found, slope = jax.jvp(plan, (cost.astype(dtype),), (move.astype(dtype),))
+    move, expected = rng.normal(size=cost.shape), np.exp(log_sinkhorn(cost))
+    found, slope = map(np.asarray, jax.jvp(plan, (cost.astype(dtype),), (move.astype(dtype),)))
     assert expected.min() < 1e-20
-    assert_close(
-        (np.asarray(found) + 1e-28) / (expected + 1e-28), np.ones(144), pick(dtype, 1e-3, 1e-7)
-    )
-    change = (sinkhorn(cost + 1e-6 * move) - sinkhorn(cost - 1e-6 * move)) / 2e-6
-    assert_close(slope, change, pick(dtype, 1e-3, 1e-6))
+    assert_close((found + 1e-28) / (expected + 1e-28), np.ones(size**2), pick(dtype, 1e-3, 1e-7))
+    # A loss on the plan's logarithm needs the derivative of each tiny entry to its own accuracy.
+    change = (log_sinkhorn(cost + 1e-6 * move) - log_sinkhorn(cost - 1e-6 * move)) / 2e-6
+    held = expected > 1e-28
+    assert_close(slope[held] / expected[held], change[held], pick(dtype, 1e-3, 1e-6))
+    loss = lambda cost: jnp.mean(jnp.log(plan(cost)[held]))
+    gradient = np.asarray(jax.grad(loss)(cost.astype(dtype)))
+    assert_close(np.sum(gradient * move), change[held].mean(), pick(dtype, 1e-3, 1e-6))
 
 
 @pytest.mark.parametrize(
