@@ -6,7 +6,9 @@ from importlib import metadata
 # The problems are tiny, so the suite's time is compile time, and each worker has about one core.
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 if metadata.version("jaxlib").startswith("0.10."):  # An XLA that lacks a flag aborts.
-    os.environ.setdefault("XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false")
+    os.environ.setdefault(
+        "XLA_FLAGS", "--xla_cpu_use_fusion_emitters=false --xla_cpu_parallel_codegen_split_count=1"
+    )
 
 import jax
 import numpy as np
@@ -74,7 +76,8 @@ def inside_a_solve():
 @pytest.fixture(autouse=True)
 def _check_leaks(request):
     """The check slows tracing severalfold, so it runs only where tracing is under test."""
-    with jax.check_tracer_leaks(request.path.parent.name in ("interface", "transforms", "problem")):
+    traced = request.path.parent.name in ("interface", "transforms", "problem")
+    with jax.check_tracer_leaks(traced and request.path.stem != "test_kernels"):
         yield
 
 

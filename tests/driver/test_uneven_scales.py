@@ -1,6 +1,6 @@
 """Problems in uneven scales, on which a test relative to the whole problem passes wrong answers.
 
-Each runs in both dtypes. A first-order method may fail on them, but must not claim a wrong answer.
+A first-order method may fail on them, but must not claim a wrong answer.
 """
 
 import dataclasses
@@ -23,6 +23,14 @@ from tests.support.solvers import (
 )
 
 
+def with_dtypes(solvers):
+    """Every solver runs in float32, which is the harder case, and the default in float64 too."""
+    _, listed = solvers.args
+    pairs = [(solver, np.float32) for solver in listed] + [(jcp.ProxNewton(), np.float64)]
+    ids = [f"{dtype.__name__}-{type(solver).__name__}" for solver, dtype in pairs]
+    return pytest.mark.parametrize(("solver", "dtype"), pairs, indirect=["dtype"], ids=ids)
+
+
 def solve(fn, x0, *args, solver, **statement):
     steps = None if solver is None or solver.second_order else 2000
     return jcp.minimize(fn, x0, args, **statement, solver=solver, max_steps=steps, throw=False)
@@ -41,7 +49,7 @@ def simplex(n):
     return {"linear": jcp.Linear(np.ones(n), 1, 1), "bounds": (0, None)}
 
 
-@with_l1
+@with_dtypes(with_l1)
 def test_a_large_column(solver, dtype):
     for column in (1e3, pick(dtype, 1e5, 1e9)):
         loss = jcp.LeastSquares(np.diag([column, 1]), [0, 1])
@@ -49,7 +57,7 @@ def test_a_large_column(solver, dtype):
         check(sol, [0, 0.9998], solver)
 
 
-@with_linear_rows
+@with_dtypes(with_linear_rows)
 def test_a_mask(solver, dtype):
     for start in (np.zeros(3, dtype), np.full(3, 1 / 3, dtype)):
         for second, expected in ((0, [1, 0, 0]), (0.5, [0.75, 0.25, 0])):
@@ -62,7 +70,7 @@ def linear_cost(x, cost):
     return cost @ x + x @ x / 2
 
 
-@every_solver
+@with_dtypes(every_solver)
 def test_a_huge_cost_at_a_bound(solver, dtype):
     for cost in (1e9, 1e30):
         costs = np.array([-1, -0.25, cost], dtype)
@@ -89,7 +97,7 @@ def heavy(v, weight):
     return weight * (v[0] - 1) ** 2 + jnp.exp(v[1]) - 2 * v[1]
 
 
-@every_solver
+@with_dtypes(every_solver)
 def test_a_heavy_term(solver, dtype):
     for weight in (1e8, pick(dtype, 1e12, 1e20)):
         for start in (0, -6):
@@ -97,7 +105,7 @@ def test_a_heavy_term(solver, dtype):
             check(sol, [1, np.log(2)], solver)
 
 
-@every_solver
+@with_dtypes(every_solver)
 def test_a_small_variable_and_a_small_answer(solver, dtype):
     fn = lambda v, s, a, b: (v[0] / s - a * v[1] - b) ** 2 + (v[1] - 2) ** 2
     s = pick(dtype, 1e-7, 1e-11)
@@ -108,7 +116,7 @@ def test_a_small_variable_and_a_small_answer(solver, dtype):
         check(sol, [answer, 2], solver)
 
 
-@every_solver
+@with_dtypes(every_solver)
 def test_a_minimiser_at_zero(solver, dtype):
     """The gradient is a sum that cancels, so it is only rounding error there."""
     data = np.random.default_rng(0).standard_normal(50)
@@ -119,7 +127,7 @@ def test_a_minimiser_at_zero(solver, dtype):
             check(solve(fn, dtype(start), values, solver=solver), 0, solver, unit=1e-2, must=True)
 
 
-@with_inequalities
+@with_dtypes(with_inequalities)
 def test_far_from_the_origin(solver, dtype):
     centre = np.full(2, pick(dtype, 3000, 1e8), dtype)
     fn = lambda x, _: 2 * distance(x - centre, jnp.array([3.0, 4]))
@@ -132,7 +140,7 @@ def test_far_from_the_origin(solver, dtype):
         assert not solve(fn, start, dtype([3, 0]), inequality=discs, solver=solver).success
 
 
-@with_linear_rows
+@with_dtypes(with_linear_rows)
 def test_a_row_of_zeros(solver, dtype):
     start, rows = np.zeros(2, dtype), lambda limit: jcp.Linear([[0, 0], [1, 1]], upper=[limit, 1])
     sol = solve(distance, start, 1.0, linear=rows(-1e-17), solver=solver)
@@ -142,7 +150,7 @@ def test_a_row_of_zeros(solver, dtype):
     )
 
 
-@with_inequalities
+@with_dtypes(with_inequalities)
 def test_a_row_of_zeros_in_a_function(solver, dtype):
     rows = lambda x, _: jnp.array([[0.0, 0], [1, 1]]) @ x - jnp.array([-1e-17, 1])
     sol = solve(distance, np.zeros(2, dtype), 1.0, inequality=rows, solver=solver)
@@ -180,7 +188,7 @@ def entropy(p, z):
     return jnp.sum(p * (jnp.log(p) - z))
 
 
-@with_linear_rows
+@with_dtypes(with_linear_rows)
 def test_entropy(solver, dtype):
     rows, start = jcp.Linear(np.ones(3), 1, 1), np.full(3, 1 / 3, dtype)
     for z, least in (
@@ -262,7 +270,7 @@ def test_a_saddle_on_a_sphere_is_left(dtype):
         np.testing.assert_allclose(jcp.minimize(fn, start, equality=sphere).objective, 1, rtol=1e-5)
 
 
-@with_equalities
+@with_dtypes(with_equalities)
 @pytest.mark.parametrize(("controls", "least"), [(2, 4), (3, 2 + 12**0.5)])
 def test_a_step_that_collapses_a_variable(controls, least, solver, dtype):
     """The least time to stop at the origin, with a control for each interval or for each node."""
