@@ -164,10 +164,10 @@ def inverse_jacobian(
     prox_jacobian = problem.prox_jacobian(_prox_argument(problem, frame, x, y), t)
     free = (prox_jacobian(generic_direction(x)) != 0) & ~frame.absent
     passed = lambda v: jnp.where(free, prox_jacobian(jnp.where(free, v, 0)), 0)
-    tangent, curved = passed, problem.regularizer.curved
-    if curved.any():
-        root = jnp.sqrt(jnp.maximum(passed(jnp.ones_like(x)), 0))
-        tangent = lambda v: jnp.where(curved & free, root * v, passed(v))
+    curved, root = problem.regularizer.curved, jnp.sqrt(jnp.maximum(passed(jnp.ones_like(x)), 0))
+
+    def tangent(v: Vector) -> Vector:
+        return jnp.where(curved & free, root * v, passed(v)) if curved.any() else passed(v)
 
     def reduced_hessian(w: Vector, floor: float = 0.0) -> Vector:
         moved = tangent(w)
