@@ -6,7 +6,8 @@ import jax
 import numpy as np
 
 import jaxcprox as jcp
-from benchmarks.harness import OURS, Case, Options, Solver, Suite
+from benchmarks.harness import OURS, Answer, Case, Options, Result, Solver, Suite, Trial
+from benchmarks.harness.timing import BUDGET_SECONDS, compile_ahead, timed
 from benchmarks.judges.cutest import judge
 from benchmarks.problems import cutest
 from benchmarks.solvers import cutest_peers, ours
@@ -56,12 +57,29 @@ def state_polyhedral(instance: cutest.Instance) -> ours.Statement:
     return {"fn": problem.f, "x0": instance.x0, "linear": rows, "bounds": bounds}
 
 
+def under_jit(trial: Trial) -> Result | None:
+    """Without the tracing that each eager call repeats. It is timed from the first start alone."""
+    if trial.earlier:
+        return None
+    statement = ours.on_device(ours.state_cutest(trial.problem))
+    start = statement.pop("x0")
+    solve = lambda x0: jcp.minimize(x0=x0, **statement, throw=False)
+    program, compilation = compile_ahead(solve, start)
+    sol, seconds = timed(partial(program, start), BUDGET_SECONDS)
+    outcome = ours.outcome_of(sol.status, sol.stats.steps, solve_time=seconds, **compilation)
+    return Answer(sol.x), outcome
+
+
 PEERS = [
     Solver("ipopt", cutest_peers.ipopt, in_jax=False),
     Solver("slsqp", cutest_peers.slsqp, in_jax=False),
 ]
 METHODS = {OURS: None, "InteriorPoint": jcp.InteriorPoint()}
-CUTEST = Suite(all_problems, ours.solvers(ours.state_cutest, METHODS) + PEERS, judge)
+CUTEST = Suite(
+    all_problems,
+    [*ours.solvers(ours.state_cutest, METHODS), Solver("under jit", under_jit), *PEERS],
+    judge,
+)
 POLYHEDRAL = Suite(
     polyhedral_problems, ours.solvers(state_polyhedral, {OURS: None, "PASA": jcp.PASA()}), judge
 )
