@@ -84,7 +84,8 @@ def _per_member(field: str, over: str | None = None) -> Field:
         value, members = getattr(record.outcome, field), record.outcome.members
         if value is None or members is None:
             return None
-        return value / members / (getattr(record.outcome, over) if over else 1)
+        divisor = getattr(record.outcome, over) if over else 1
+        return value / members / divisor if divisor else None
 
     return read
 

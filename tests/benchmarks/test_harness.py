@@ -227,3 +227,12 @@ def test_the_command_line_runs_a_suite_and_reports_on_it(tmp_path, monkeypatch):
     assert f"| roots | float64 | {OURS} | 2/2 |" in page and "Products" not in page
     assert (tmp_path / "modes-quick.png").exists()
     assert "| modes-quick | float64 | 4/4 |" in (tmp_path / "overview.md").read_text("utf-8")
+
+
+def test_the_memory_table_takes_a_batch_that_shares_no_data():
+    outcome = Outcome(status="CONVERGED", members=4, shared_bytes=0, temp_bytes=400)
+    names = {"case": "own", "kind": "own", "solver": OURS, "dtype": "float64"}
+    (row,) = tables.memory(
+        [records.Record(**names, seed=0, peer=False, outcome=outcome, verdict=Verdict())]
+    )
+    assert "100" in row.values()
