@@ -10,7 +10,7 @@ import numpy as np
 
 import jaxcprox as jcp
 from benchmarks.harness import OURS, Answer, Outcome, Solver, Trial
-from benchmarks.harness.timing import BUDGET_SECONDS, compile_by_calling, timed
+from benchmarks.harness.timing import BUDGET_SECONDS, compile_ahead, compile_by_calling, timed
 from benchmarks.problems import cutest
 from benchmarks.problems.l1_problem import L1Problem
 from benchmarks.problems.regression import Regression
@@ -83,6 +83,16 @@ def minimize(
         solve_time=seconds,
         **compilation,
     )
+
+
+def compiled(
+    solve: Callable[..., jcp.Solution], *data: Any, budget: float = BUDGET_SECONDS
+) -> tuple[Answer, Outcome]:
+    """Compile `solve` under `jit`, and repeat it on `data` within `budget` seconds."""
+    data = tuple(map(jnp.asarray, data))
+    program, compilation = compile_ahead(solve, *data)
+    sol, seconds = timed(partial(program, *data), budget)
+    return Answer(sol.x), outcome_of(sol.status, sol.stats.steps, solve_time=seconds, **compilation)
 
 
 def _solve(

@@ -6,8 +6,7 @@ import jax
 import numpy as np
 
 import jaxcprox as jcp
-from benchmarks.harness import OURS, Answer, Case, Options, Result, Solver, Suite, Trial
-from benchmarks.harness.timing import BUDGET_SECONDS, compile_ahead, timed
+from benchmarks.harness import OURS, Case, Options, Result, Solver, Suite, Trial
 from benchmarks.judges.cutest import judge
 from benchmarks.problems import cutest
 from benchmarks.solvers import cutest_peers, ours
@@ -63,11 +62,7 @@ def under_jit(trial: Trial) -> Result | None:
         return None
     statement = ours.on_device(ours.state_cutest(trial.problem))
     start = statement.pop("x0")
-    solve = lambda x0: jcp.minimize(x0=x0, **statement, throw=False)
-    program, compilation = compile_ahead(solve, start)
-    sol, seconds = timed(partial(program, start), BUDGET_SECONDS)
-    outcome = ours.outcome_of(sol.status, sol.stats.steps, solve_time=seconds, **compilation)
-    return Answer(sol.x), outcome
+    return ours.compiled(lambda x0: jcp.minimize(x0=x0, **statement, throw=False), start)
 
 
 PEERS = [

@@ -5,7 +5,7 @@ Each solver is timed at the loosest of its tolerances that the judge accepts.
 
 from collections.abc import Callable, Iterable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from benchmarks.harness import (
     Trial,
     Verdict,
 )
-from benchmarks.harness.timing import compile_ahead, timed
+from benchmarks.harness.timing import timed
 from benchmarks.solvers import ours
 
 BUDGET_SECONDS = 2.0
@@ -70,15 +70,6 @@ def nearest(kind: str, size: int) -> Nearest:
     return Nearest(kind, target, _by_cvxpy(Nearest(kind, target), *settings))
 
 
-def _compiled(solve: Callable[..., jcp.Solution], *data: Any) -> Result:
-    data = tuple(map(jnp.asarray, data))
-    program, compilation = compile_ahead(solve, *data)
-    sol, seconds = timed(partial(program, *data), BUDGET_SECONDS)
-    return Answer(sol.x), ours.outcome_of(
-        sol.status, sol.stats.steps, solve_time=seconds, **compilation
-    )
-
-
 def solve_nearest(trial: Trial) -> Result:
     kind = trial.problem.kind
     options = {"regularizer": jcp.PositiveSemidefinite(), "equality": lambda x: jnp.diag(x) - 1}
@@ -89,7 +80,7 @@ def solve_nearest(trial: Trial) -> Result:
         fn = lambda x: jnp.sum((x - target) ** 2) / 2
         return jcp.minimize(fn, jnp.zeros_like(target), **options, throw=False)
 
-    return _compiled(solve, trial.problem.target)
+    return ours.compiled(solve, trial.problem.target, budget=BUDGET_SECONDS)
 
 
 def _loosest(
@@ -161,7 +152,7 @@ def solve_transport(trial: Trial) -> Result:
         options = {"regularizer": jcp.Entropy(weight), "equality": rows, "throw": False}
         return jcp.minimize(lambda plan: jnp.sum(plan * cost), jnp.zeros_like(cost), **options)
 
-    answer, outcome = _compiled(solve, cost, margins, weight)
+    answer, outcome = ours.compiled(solve, cost, margins, weight, budget=BUDGET_SECONDS)
     plan = lambda cost: solve(cost, jnp.asarray(margins), jnp.asarray(weight)).x
     slope = jax.jvp(plan, (jnp.asarray(cost),), (jnp.asarray(_direction(trial.problem)),))[1]
     return Answer(answer.x, slope), outcome
