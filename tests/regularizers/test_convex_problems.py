@@ -109,9 +109,8 @@ def test_the_nuclear_norm_has_a_derivative_at_repeated_singular_values():
     )
 
 
-def test_entropic_transport_agrees_with_sinkhorn_entry_by_entry(dtype):
-    """The larger plan's derivative is found by MINRES, and the smaller one's by LU."""
-    size = pick(dtype, 30, 12)
+@pytest.mark.parametrize("size", [12, 30], ids=["LU", "MINRES"])
+def test_entropic_transport_agrees_with_sinkhorn_entry_by_entry(size, dtype):
     rng, weight = np.random.default_rng(0), 0.02
     source, target = rng.random((2, size, 2))
     cost, (u, v) = ((source[:, None] - target) ** 2).sum(-1), rng.dirichlet(np.full(size, 5), 2)
