@@ -14,6 +14,7 @@ from ..solvers.base import NEWTON_RATE, NOTHING_TO_GAIN, Solver
 from ..steps.infeasibility import is_violated
 from ..transforms.trees import select
 from . import kkt
+from .descent import Descent
 from .measurement import Measurement
 
 RUNNING = -1
@@ -75,6 +76,7 @@ class TerminationState(NamedTuple):
     """The fewest nonzeros in a point that was acceptable."""
     lowest_errors: Float[Array, " 2"]
     """Of the worst residual and of `Certificate.distance`, since the solver last progressed."""
+    descent: Descent
 
     @classmethod
     def before(cls, x: Vector, y: Rows) -> "TerminationState":
@@ -92,6 +94,7 @@ class TerminationState(NamedTuple):
             length=jnp.zeros_like(unknown),
             support=unknown,
             lowest_errors=jnp.stack([unknown] * 2),
+            descent=Descent.before(unknown),
         )
 
 
@@ -109,6 +112,7 @@ class Termination(NamedTuple):
     """Whether an earlier solve converged at the start."""
     second_order: bool
     refines: bool
+    follows_valleys: bool
 
     @classmethod
     def of(
@@ -121,7 +125,7 @@ class Termination(NamedTuple):
         solver: Solver,
     ) -> "Termination":
         checks = _is_empty(problem), _is_valid(problem, tolerance.target)
-        kind = solver.second_order, solver.refines(problem)
+        kind = solver.second_order, solver.refines(problem), solver.follows_valleys
         return cls(tolerance, max_steps, divergence_norm(x0), *checks, certified, *kind)
 
     def _has_all_digits(self, last: TerminationState, step: Measurement, sparser: Flag) -> Flag:
@@ -185,6 +189,18 @@ class Termination(NamedTuple):
         replaces = acceptable & (error <= jnp.maximum(tol, kkt.worst(last.best.kkt)))
         keeps_acceptable = last.has_acceptable & ~(final & (step.progressed | replaces))
         ended = stalled | out_of_steps | (final & resumed)
+        descent = last.descent
+        if self.follows_valleys:
+            feasible, passes = final & (here.kkt.feasibility <= tol), acceptable & (error <= tol)
+            descent = descent.update(
+                here.objective, step.steps, tol, feasible=feasible, passes=passes
+            )
+            descending = descent.may_go_on(step.steps, tol)
+            finished &= ~descending
+            # Where the test has been wrong once, only a level objective ends the solve well.
+            doubtful = descending & descent.fell_after_passing
+            stalled_steps = jnp.where(stalled & doubtful, 0, stalled_steps)
+            stalled, ended = stalled & ~doubtful, ended & ~doubtful
         converged = (acceptable & finished) | ((acceptable | keeps_acceptable) & ended)
 
         infeasible = stalled & ~keeps_acceptable & (here.kkt.feasibility > tol)
@@ -222,6 +238,7 @@ class Termination(NamedTuple):
             length=jnp.where(final, step.length, last.length),
             support=jnp.where(sparser, support, last.support),
             lowest_errors=jnp.where(final, lowest, last.lowest_errors),
+            descent=descent,
         )
 
 

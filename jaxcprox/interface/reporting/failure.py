@@ -11,8 +11,8 @@ from ...transforms.trees import concrete
 
 _ADVICE = {
     Status.MAX_STEPS: (
-        "The steps ran out before the KKT test held. Raise `max_steps`, loosen `tol`, or rescale "
-        "the variables to similar sizes."
+        "The steps ran out before the solve converged. Raise `max_steps`, loosen `tol`, or rescale "
+        "the variables to similar sizes. If the residuals are already below `tol`, use float64."
     ),
     Status.STALLED: (
         "The solver can make no more progress, and the KKT test does not hold. Check that f and "
