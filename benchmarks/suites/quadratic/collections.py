@@ -36,9 +36,22 @@ def state(problem: QP) -> ours.Statement:
     }
 
 
-def violation_of(values: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> float:
-    excess = np.abs(values - np.clip(values, lower, upper))
+def violation_of(
+    values: np.ndarray, lower: np.ndarray, upper: np.ndarray, rounding: np.ndarray | float = 0.0
+) -> float:
+    excess = np.abs(values - np.clip(values, lower, upper)) - rounding
     return float(np.max(excess / np.maximum(1, np.abs(values)), initial=0))
+
+
+def feasibility(problem: QP, x: np.ndarray, dtype: str) -> tuple[float, bool]:
+    """The violation of the rows and bounds, and whether it is within the limit.
+
+    In float32 it leaves out ten roundings of each row's terms, which may dwarf their sum.
+    """
+    rounding = 10 * np.finfo(dtype).eps * (abs(problem.A) @ np.abs(x)) if dtype == "float32" else 0
+    rows = violation_of(problem.A @ x, problem.lower, problem.upper, rounding)
+    violation = max(rows, violation_of(x, *problem.bounds))
+    return violation, violation < loosened(MAROS_VIOLATION, dtype, SINGLE_VIOLATION)
 
 
 def _measures(problem: QP, x: np.ndarray) -> tuple[float, float, float]:
@@ -59,9 +72,8 @@ def maros_problems(options: Options) -> list[Case]:
 
 
 def judge_maros(problem: QP, answer: Answer, dtype: str) -> Verdict:
-    value, gap, violation = _measures(problem, answer.x)
-    violation = max(violation, violation_of(answer.x, *problem.bounds))
-    feasible = violation < loosened(MAROS_VIOLATION, dtype, SINGLE_VIOLATION)
+    value, gap, _ = _measures(problem, answer.x)
+    violation, feasible = feasibility(problem, answer.x, dtype)
     accepted = feasible and abs(gap) <= loosened(MAROS_GAP, dtype, SINGLE_GAP)
     return Verdict(accepted=accepted, objective=value, violation=violation, gap=gap)
 

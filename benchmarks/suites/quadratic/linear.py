@@ -8,9 +8,10 @@ from scipy import sparse
 
 import jaxcprox as jcp
 from benchmarks.harness import Answer, Case, Options, Suite, Verdict
+from benchmarks.judges.limits import SINGLE_GAP, loosened
 from benchmarks.problems.qp import QP
 from benchmarks.solvers import ours
-from benchmarks.suites.quadratic.collections import MAROS_VIOLATION, violation_of
+from benchmarks.suites.quadratic.collections import feasibility
 
 GAP = 1e-7
 
@@ -47,15 +48,12 @@ def state(problem: QP) -> ours.Statement:
 def judge(problem: QP, answer: Answer, dtype: str) -> Verdict:
     """No point of an infeasible problem is accepted. The report counts its statuses."""
     x = answer.x
-    violation = max(
-        violation_of(problem.A @ x, problem.lower, problem.upper), violation_of(x, *problem.bounds)
-    )
+    violation, feasible = feasibility(problem, x, dtype)
     if problem.optimum is None:
         return Verdict(violation=violation)
     gap = float(problem.args[0] @ x / problem.optimum - 1)
-    return Verdict(
-        accepted=violation <= MAROS_VIOLATION and abs(gap) <= GAP, violation=violation, gap=gap
-    )
+    accepted = feasible and abs(gap) <= loosened(GAP, dtype, SINGLE_GAP)
+    return Verdict(accepted=accepted, violation=violation, gap=gap)
 
 
 LP = Suite(problems, ours.solvers(state, budget=0), judge)
