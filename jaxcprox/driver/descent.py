@@ -11,6 +11,8 @@ import jax.numpy as jnp
 
 from ..linalg import tolerances
 from ..linalg.vectors import Count, Flag, Scalar
+from ..problem.standard_form import Problem
+from ..solvers.base import Solver
 
 # Both constants are empirical choices.
 _SLOW_STEPS = 20
@@ -19,11 +21,18 @@ _LEVEL_SHARE = 0.25
 """The descent is over once the objective has been level for this share of the steps."""
 
 
+def follows_valleys(problem: Problem, solver: Solver) -> bool:
+    """Whether the solve watches its descent. The valleys of a QP or a linear model are straight."""
+    newton = solver.second_order and not solver.refines(problem)
+    straight = problem.objective_structure.quadratic or problem.model is not None
+    return newton and (problem.curved or not straight)
+
+
 class Descent(NamedTuple):
     """The falls of the objective so far. One counts if it is more than `tol` of `size`."""
 
     size: Scalar
-    """The objective's largest size since the solve became slow, so one that tends to 0 levels."""
+    """The largest size of `level` since the solve became slow. So a fall towards 0 has an end."""
     level: Scalar
     """The objective after the last fall."""
     level_since: Count
@@ -41,7 +50,8 @@ class Descent(NamedTuple):
     def update(
         self, objective: Scalar, steps: Count, tol: Scalar, *, feasible: Flag, passes: Flag
     ) -> "Descent":
-        size = jnp.maximum(jnp.abs(objective), jnp.where(steps > _SLOW_STEPS, self.size, 0))
+        lowest = jnp.minimum(objective, self.level)
+        size = jnp.maximum(jnp.abs(lowest), jnp.where(steps > _SLOW_STEPS, self.size, 0))
         fell = feasible & (objective + tol * size < self.level)
         return Descent(
             size=jnp.where(feasible, size, self.size),

@@ -14,7 +14,7 @@ from ..solvers.base import NEWTON_RATE, NOTHING_TO_GAIN, Solver
 from ..steps.infeasibility import is_violated
 from ..transforms.trees import select
 from . import kkt
-from .descent import Descent
+from .descent import Descent, follows_valleys
 from .measurement import Measurement
 
 RUNNING = -1
@@ -125,7 +125,7 @@ class Termination(NamedTuple):
         solver: Solver,
     ) -> "Termination":
         checks = _is_empty(problem), _is_valid(problem, tolerance.target)
-        kind = solver.second_order, solver.refines(problem), solver.follows_valleys
+        kind = solver.second_order, solver.refines(problem), follows_valleys(problem, solver)
         return cls(tolerance, max_steps, divergence_norm(x0), *checks, certified, *kind)
 
     def _has_all_digits(self, last: TerminationState, step: Measurement, sparser: Flag) -> Flag:
@@ -191,9 +191,9 @@ class Termination(NamedTuple):
         ended = stalled | out_of_steps | (final & resumed)
         descent = last.descent
         if self.follows_valleys:
-            feasible, passes = final & (here.kkt.feasibility <= tol), acceptable & (error <= tol)
+            feasible = final & (here.kkt.feasibility <= tol)
             descent = descent.update(
-                here.objective, step.steps, tol, feasible=feasible, passes=passes
+                here.objective, step.steps, tol, feasible=feasible, passes=acceptable
             )
             descending = descent.may_go_on(step.steps, tol)
             finished &= ~descending

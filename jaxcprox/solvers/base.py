@@ -71,8 +71,6 @@ class Solver(eqx.Module):
     """Whether it takes Newton steps, which go on past the KKT test while they gain digits."""
     escapes_saddles: ClassVar[bool] = False
     """Whether `step` handles a `stationary` iterate. It reports progress only if it escaped."""
-    follows_valleys: ClassVar[bool] = False
-    """Whether a slow solve goes on past the KKT test for as long as the objective falls."""
     owns_iterate: ClassVar[bool] = False
     """Whether it steps from a point in its own state, so that the loop must not shorten a step."""
 

@@ -18,12 +18,13 @@ def peak_on_a_polynomial(x):
     return POWERS @ x[:6] + x[6] / (x[7] ** 2 + TIMES**2 + 0.01)
 
 
-def test_an_ill_conditioned_fit_that_converges_is_as_low_as_levenberg_marquardt_gets(dtype):
+# Rounding decides whether a plateau is crossed. With the KKT test alone, 9 and 33 fits end on one.
+@pytest.mark.parametrize(("solver", "plateaus"), [(jcp.ProxNewton(), 2), (jcp.PASA(), 16)])
+def test_ill_conditioned_fits_get_as_low_as_levenberg_marquardt_does(dtype, solver, plateaus):
     @jax.jit
     def fit(x0, data):
-        return jcp.minimize(
-            lambda x: jnp.sum((peak_on_a_polynomial(x) - data) ** 2), x0, throw=False
-        )
+        fn = lambda x: jnp.sum((peak_on_a_polynomial(x) - data) ** 2)
+        return jcp.minimize(fn, x0, solver=solver, throw=False)
 
     excesses = []
     for rng in map(np.random.default_rng, range(40)):
@@ -37,8 +38,7 @@ def test_an_ill_conditioned_fit_that_converges_is_as_low_as_levenberg_marquardt_
             lowest = least_squares(residual, x, method="lm", xtol=1e-15, ftol=1e-15).cost
             excesses.append(np.sum(residual(x) ** 2) / (2 * lowest) - 1)
     assert len(excesses) >= 30
-    # Rounding decides whether a rare plateau is crossed. With the KKT test alone, a fifth are not.
-    assert np.sum(np.array(excesses) > 1e-3) <= 2
+    assert np.sum(np.array(excesses) > 1e-3) <= plateaus
 
 
 def test_an_objective_that_tends_to_zero_does_not_keep_a_slow_solve_going(dtype):

@@ -170,7 +170,6 @@ class ProxNewton(Solver):
 
     second_order: ClassVar[bool] = True
     escapes_saddles: ClassVar[bool] = True
-    follows_valleys: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_range(self, NONNEGATIVE, "initial_radius", "radius_growth", "row_softness")
