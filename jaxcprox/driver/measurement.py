@@ -176,8 +176,9 @@ def measure(
 
     before, after = _directional_derivatives(trajectory, point, test)
     downhill = (before < 0) & second_order
-    # A step that ends climbing twice as steeply as it began descending has gone too far.
-    overshot = downhill & no_decrease & (after > -2 * before) if may_shorten else False
+    # A step that ends climbing more steeply than it began descending has gone too far. If it were
+    # let stand, the step back would count as a descent, and the two could alternate for ever.
+    overshot = downhill & no_decrease & (before + after > 0) if may_shorten else False
     return Measurement(
         problem=problem,
         point=point,
