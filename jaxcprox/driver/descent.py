@@ -1,8 +1,9 @@
-"""Whether a slow solve is still descending a curved valley, at points that pass the KKT test.
+"""Whether a solve is still descending a curved valley, at points that pass the KKT test.
 
 If `tol` asks for every digit of x, as it does in float32, the test allows each entry the gradient
 that rounding x causes. In a narrow valley, the steep sides make that larger than the slope along
-the floor. Only the values of the objective, over many steps, then show that the floor still falls.
+the floor. Two things then show that the floor still falls: the values of the objective over many
+steps, and a Newton step. That step must be exact, since truncated CG sees only the steep sides.
 """
 
 from typing import NamedTuple
@@ -10,9 +11,10 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..linalg import tolerances
-from ..linalg.vectors import Count, Flag, Scalar
+from ..linalg.vectors import Count, Flag, Scalar, Vector, dot, largest
 from ..problem.standard_form import Problem
 from ..solvers.base import Solver
+from .measurement import Measurement
 
 # Both constants are empirical choices.
 _SLOW_STEPS = 20
@@ -28,6 +30,18 @@ def follows_valleys(problem: Problem, solver: Solver) -> bool:
     return newton and (problem.curved or not straight)
 
 
+def refutes(here: Measurement, x: Vector, tol: Scalar) -> Flag:
+    """Whether a Newton step to x is long, and its slope promises a clear fall of the objective."""
+    point, r, move = here.point, here.problem.regularizer, x - here.point.x
+    promised = r.value(point.x) - r.value(x) - dot(here.test.lagrangian_gradient, move)
+    long = largest(move / point.size) > tolerances.significant(x)
+    return long & (promised > tol * jnp.abs(point.objective))
+
+
+def _is_at_rounding(tol: Scalar) -> Flag:
+    return tol**1.5 < tolerances.roundoff(tol)
+
+
 class Descent(NamedTuple):
     """The falls of the objective so far. One counts if it is more than `tol` of `size`."""
 
@@ -36,22 +50,29 @@ class Descent(NamedTuple):
     level: Scalar
     """The objective after the last fall."""
     level_since: Count
-    """The step of that fall."""
+    """The step of that fall, or of a later check that refuted its point."""
     passed: Flag
     """Whether any point has passed the KKT test."""
     fell_after_passing: Flag
     """Whether the objective fell after that, so that passing does not mean much here."""
+    checked: Flag
+    """Whether an exact Newton step has checked a point since the last fall."""
+    refuted: Flag
+    """Whether such a step has ever refuted a point that passed."""
 
     @classmethod
     def before(cls, tol: Scalar) -> "Descent":
-        no = jnp.array(False)
-        return cls(jnp.zeros_like(tol), jnp.full_like(tol, jnp.inf), jnp.zeros((), int), no, no)
+        no, unknown = jnp.array(False), jnp.full_like(tol, jnp.inf)
+        return cls(jnp.zeros_like(tol), unknown, jnp.zeros((), int), no, no, no, no)
+
+    def _is_slow(self, steps: Count) -> Flag:
+        return (steps > _SLOW_STEPS) | self.refuted
 
     def update(
         self, objective: Scalar, steps: Count, tol: Scalar, *, feasible: Flag, passes: Flag
     ) -> "Descent":
         lowest = jnp.minimum(objective, self.level)
-        size = jnp.maximum(jnp.abs(lowest), jnp.where(steps > _SLOW_STEPS, self.size, 0))
+        size = jnp.maximum(jnp.abs(lowest), jnp.where(self._is_slow(steps), self.size, 0))
         fell = feasible & (objective + tol * size < self.level)
         return Descent(
             size=jnp.where(feasible, size, self.size),
@@ -59,11 +80,23 @@ class Descent(NamedTuple):
             level_since=jnp.where(fell, steps, self.level_since),
             passed=self.passed | passes,
             fell_after_passing=self.fell_after_passing | (self.passed & fell),
+            checked=self.checked & ~fell,
+            refuted=self.refuted,
+        )
+
+    def needs_check(self, tol: Scalar) -> Flag:
+        """A second check needs a fall since the first, so rounding error cannot prolong a solve."""
+        return _is_at_rounding(tol) & ~self.checked
+
+    def with_check(self, steps: Count, *, checked: Flag, refuted: Flag) -> "Descent":
+        return self._replace(
+            level_since=jnp.where(refuted, steps, self.level_since),
+            checked=self.checked | checked,
+            refuted=self.refuted | refuted,
         )
 
     def may_go_on(self, steps: Count, tol: Scalar) -> Flag:
         """Whether the solve is slow, its test is at the limit of rounding, and f fell lately."""
-        at_rounding = tol**1.5 < tolerances.roundoff(tol)
         level_steps = (steps - self.level_since).astype(tol.dtype)
         lately = level_steps < _LEVEL_SHARE * steps.astype(tol.dtype)
-        return at_rounding & (steps > _SLOW_STEPS) & lately
+        return _is_at_rounding(tol) & self._is_slow(steps) & lately

@@ -15,6 +15,7 @@ from ..transforms.batching import update_any
 from ..transforms.control import while_loop
 from ..transforms.trees import select
 from . import kkt
+from .descent import refutes
 from .measurement import Measurement, Trajectory, measure
 from .record import Record, Tally
 from .termination import RUNNING, EvaluatedPoint, Termination, TerminationState
@@ -60,6 +61,7 @@ def _step(
     stalled_steps: Count,
     live: Flag,
     checking: Flag,
+    exact: Flag | bool,
     allowance: Count | int,
     blank: dict[str, Any] | None,
 ) -> Proposal:
@@ -79,6 +81,7 @@ def _step(
         tol,
         allowance,
         tracing=blank is not None,
+        exact=exact,
     )
     step = solver.step(problem, iterate, state)
     found = step.trace or {}
@@ -102,6 +105,7 @@ def run(
     tol, certified, second_order = tolerance.target, start.certified, solver.second_order
     termination = Termination.of(problem, tolerance, max_steps, start.x, certified, solver)
     blank = dict.fromkeys(solver.traced_names, jnp.zeros_like(tol)) if trace else None
+    checks_by_newton = termination.follows_valleys and solver.truncates_cg(problem)
 
     def advance(carry: _Carry) -> _Carry:
         proposal, last, trajectory = carry.proposal, carry.state, carry.trajectory
@@ -123,20 +127,34 @@ def run(
         # In a batch, a member that has finished still passes through here.
         running = last.status == RUNNING
         stepping = running & (state.status == RUNNING) & here.finite & ~here.provisional
-        checking = running & (state.status == int(Status.CONVERGED)) & solver.may_be_at_saddle()
-        live = stepping | checking
+        converged = running & (state.status == int(Status.CONVERGED))
+        checking = converged & solver.may_be_at_saddle()
+        live, exact, tested = stepping | checking, False, jnp.array(False)
+        if checks_by_newton:
+            # The last point is tested, unless its step is needed to look for a saddle point.
+            passing = stepping & tolerance.holds(here.test.kkt)
+            candidate = passing if solver.escapes_saddles else converged
+            tested = candidate & state.descent.needs_check(tol)
+            live, exact = live | tested, tested | (passing & state.descent.refuted)
         # Where no step is taken, the next point to evaluate is halfway back, or the start again.
         halfway = jnp.where(
             (trajectory.steps == 0) & here.finite, x, (x + trajectory.previous_x) / 2
         )
         allowance = 1 if recorded_rows or report else jnp.maximum(max_steps - trajectory.steps, 1)
+        flags = live, checking, exact
         step = lambda old: _step(
-            solver, here, old.state, tol, state.stalled_steps, live, checking, allowance, blank
+            solver, here, old.state, tol, state.stalled_steps, *flags, allowance, blank
         )
         no_step = proposal._replace(x=halfway, work=counted(), trace=blank)
         following = update_any(live, step, no_step)
-        if solver.escapes_saddles:
-            escaped, out_of_steps = checking & following.progressed, trajectory.steps >= max_steps
+        escaped = checking & following.progressed
+        if checks_by_newton:
+            refuted = tested & refutes(here, following.x, tol)
+            descent = state.descent.with_check(trajectory.steps, checked=tested, refuted=refuted)
+            state, escaped = state._replace(descent=descent), escaped | (converged & refuted)
+            following = following._replace(progressed=following.progressed | refuted)
+        if solver.escapes_saddles or checks_by_newton:
+            out_of_steps = trajectory.steps >= max_steps
             status = jnp.where(out_of_steps, int(Status.MAX_STEPS), RUNNING)
             state = state._replace(status=jnp.where(escaped, status, state.status))
             stepping |= escaped & ~out_of_steps

@@ -40,6 +40,8 @@ class Iterate(NamedTuple):
     """How many steps a solver may take before the loop must see its point."""
     tracing: bool = False
     """Whether `Proposal.trace` is wanted. Otherwise the loop drops it."""
+    exact: Flag | bool = False
+    """Whether to take a Newton step, and to run CG for as long as the dtype lets it gain."""
 
     def budget(self, iterations: ArrayLike) -> Count:
         """The cap for an inner loop, so that a finished member keeps no other waiting."""
@@ -96,6 +98,10 @@ class Solver(eqx.Module):
 
     def refines(self, problem: Problem) -> bool:
         """Whether each step refines its own point, so that a further step would gain no digit."""
+        return False
+
+    def truncates_cg(self, problem: Problem) -> bool:
+        """Whether its Newton steps may be inexact. If so, `step` must heed `Iterate.exact`."""
         return False
 
     def may_be_at_saddle(self) -> Flag | bool:

@@ -219,6 +219,9 @@ class PASA(Solver):
             return "takes `linear` and `bounds`, but no `equality` or `inequality`"
         return None if problem.regularizer.absent else "takes no `regularizer`"
 
+    def truncates_cg(self, problem: Problem) -> bool:
+        return True
+
     def init(self, problem: Problem, previous: Any = None) -> _State:
         x, no, zero = jnp.zeros_like(problem.lower), jnp.array(False), jnp.zeros((), int)
         remembered = recall(previous if self.resume else None, "pasa.step", x[0])
@@ -273,6 +276,7 @@ class PASA(Solver):
         on_face &= local_error >= threshold * global_error
         if self.leave_solved_face:
             on_face &= ~(state.on_face & ~state.startup & (iterate.stalled_steps > 0))
+        on_face |= feasible & iterate.exact
         slow = projection.iterations > _SLOW_PROJECTION
         # Our addition: the step (6.1) is left out if rounding error would hide its decrease.
         hidden = (alpha * local_error**2 < objective_noise(point)) & self.rounding_allowance
@@ -281,7 +285,7 @@ class PASA(Solver):
             setbacks=state.setbacks + slow.astype(int),
             in_phase_one=feasible & ~on_face,
             on_face=on_face,
-            startup=on_face & ~state.on_face & ~hidden,
+            startup=on_face & ~state.on_face & ~(hidden | iterate.exact),
         )
         in_one, in_two = iterate.live & state.in_phase_one, iterate.live & on_face
 
@@ -410,9 +414,11 @@ class PASA(Solver):
         hessian = curvature(problem, point, y, one, self.dense_hessian_limit)
         error = iterate.error if self.scaled_newton else local_error
         forcing = jnp.clip(jnp.sqrt(error), _LEAST_FORCING, self.max_forcing)
+        rtol = forcing if hessian.matrix is None else tolerances.half_digits(one)
+        point = point._replace(gradient_error=jnp.where(iterate.exact, 0, point.gradient_error))
         if not self.rounding_allowance:
-            exact = jnp.zeros_like(point.x)
-            point = point._replace(gradient_error=exact, gradient_terms=exact)
+            zero = jnp.zeros_like(point.x)
+            point = point._replace(gradient_error=zero, gradient_terms=zero)
         return newton_direction(
             problem,
             point,
@@ -421,7 +427,7 @@ class PASA(Solver):
             step_size=state.step_size,
             preconditioned=self.scaled_newton,
             radius=state.radius if self.trust_region else one / tolerances.epsilon(one),
-            rtol=forcing if hessian.matrix is None else tolerances.half_digits(one),
+            rtol=jnp.where(iterate.exact, tolerances.fine(one), rtol),
             # CG needs n iterations in exact arithmetic, and a few times that with rounding.
             max_cg_iterations=iterate.budget(
                 jnp.minimum(3 * point.x.size + 5, self.max_cg_iterations)

@@ -36,7 +36,7 @@ import jax.numpy as jnp
 from ...linalg import tolerances
 from ...linalg.vectors import Count, Flag, Rows, Scalar, norm, ratio
 from ...problem.standard_form import Problem
-from ...steps.hessian.curvature import curvature, equilibration
+from ...steps.hessian.curvature import curvature, equilibration, is_always_dense
 from ...steps.line_search import Search
 from ...steps.manifold import Manifold
 from ...steps.newton import newton_step, next_radius
@@ -200,6 +200,9 @@ class ProxNewton(Solver):
             return problem, self
         problem = problem.with_constant_hessian(diagonal=False)
         return problem, DenseQP.of(memory, problem)
+
+    def truncates_cg(self, problem: Problem) -> bool:
+        return not is_always_dense(problem, self.dense_hessian_limit)
 
     def init(self, problem: Problem, previous: Any = None) -> _SolverState:
         state = self._initial_state(problem)
@@ -445,5 +448,6 @@ def _forcing_term(iterate: Iterate) -> Scalar:
     # The last step need not go far beyond the accuracy that the KKT test asks for.
     sufficient = jnp.minimum(0.1 * ratio(iterate.goal, iterate.error), 1e-2)
     forcing = jnp.clip(jnp.maximum(jnp.sqrt(iterate.error), sufficient), 1e-4, 0.1)
+    forcing = jnp.where(iterate.exact, tolerances.fine(forcing), forcing)
     # The saddle check must resolve any one direction, and a random vector has about 1/√n along it.
     return jnp.where(iterate.stationary, 0.3 / iterate.point.x.size**0.5, forcing)

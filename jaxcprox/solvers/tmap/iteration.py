@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from ...linalg import tolerances
 from ...linalg.dense.faces import KeptFactor
 from ...linalg.vectors import Count, Flag, Scalar, Vector, dot, ratio, total
 from ...steps.line_search import backtrack
@@ -79,6 +80,7 @@ class Iteration(NamedTuple):
         if not solver.tight_cg:
             forcing = jnp.maximum(jnp.sqrt(error), _GOAL_SHARE * ratio(self.iterate.goal, error))
             rtol = jnp.minimum(rtol, forcing)
+        rtol = jnp.where(self.iterate.exact, tolerances.fine(rtol), rtol)
         return by_cg(
             partition,
             hessian,

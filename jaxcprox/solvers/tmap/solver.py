@@ -189,6 +189,9 @@ class TMAP(Solver):
         on_columns = on_columns and model and not isinstance(model.loss.A, LinearOperator)
         return bool(on_columns) and self.max_working_steps > 1
 
+    def truncates_cg(self, problem: Problem) -> bool:
+        return True
+
     def init(self, problem: Problem, previous: Any = None) -> _State:
         model = problem.model
         matrix = None
