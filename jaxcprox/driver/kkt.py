@@ -270,7 +270,8 @@ def worst(kkt: KKT) -> Scalar:
 def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> Flag:
     """Whether y weighs the violated rows into a sum that no move within the bounds reduces.
 
-    For linear rows this is Farkas's certificate. For nonlinear ones it is local.
+    For linear rows this is Farkas's certificate. For nonlinear ones it is local. A violated row of
+    zeros is a certificate by itself, whatever y is.
     """
     violation = problem.violation(point.constraints)
     violation = jnp.where(jnp.abs(violation) <= tol * point.row_scale, 0, violation)
@@ -280,7 +281,8 @@ def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> F
     excess = dot(y, jnp.where(y == 0, 0, point.constraints - limit))
     allowance = _FLAT * excess + tol * dot(jnp.abs(y), point.row_scale)
     flat = possible_decrease(problem, point, y) <= allowance
-    return ~some(~(y * violation >= 0)) & (excess > 0) & flat
+    proved = ~some(~(y * violation >= 0)) & (excess > 0) & flat
+    return proved if problem.curved else proved | some((violation != 0) & (point.row_scale == 0))
 
 
 def bound_multipliers(
