@@ -13,9 +13,8 @@ Layer = Callable[[jax.Array, Any, jax.Array], tuple[jax.Array, Any]]
 
 QPAX_OPTIONS = {"solver_tol": 1e-8, "target_kappa": 1e-8}
 QPAX_SINGLE_OPTIONS = {"solver_tol": 1e-4, "target_kappa": 1e-4}
-# The default LSQR derivative is inexact at any `eps`. Clarabel was slower and less accurate than
-# SCS, and one thread was slower than the default pool.
-CVXPYLAYERS_OPTIONS = {"mode": "dense", "eps": 1e-9}
+# The interior-point method of its back end is eight times slower, and its derivative is inexact.
+CVXPYLAYERS_OPTIONS = {"solver": "active_set"}
 
 
 def qpax(batch: Batch) -> Layer:
@@ -37,25 +36,19 @@ def qpax(batch: Batch) -> Layer:
 
 
 def cvxpylayers(batch: Batch) -> Layer:
-    """Its default back end, diffcp, does its own batching and cannot run under `jit`."""
+    """Its default back end, moreau, with the whole batch in one call."""
     import cvxpy
     from cvxpylayers.jax import CvxpyLayer
 
     qp = batch.shared
     equal = qp.lower == qp.upper
     x, linear_term = cvxpy.Variable(batch.x0.size), cvxpy.Parameter(batch.x0.size)
-    objective = 0.5 * cvxpy.sum_squares(np.linalg.cholesky(qp.hessian).T @ x) + linear_term @ x
+    # As a sum of squares the objective is slower, and the answer is right to only five digits.
+    objective = 0.5 * cvxpy.quad_form(x, qp.hessian) + linear_term @ x
     constraints = [qp.rows[equal] @ x == qp.upper[equal], qp.rows[~equal] @ x <= qp.upper[~equal]]
     problem = cvxpy.Problem(cvxpy.Minimize(objective), constraints)
-    layer = CvxpyLayer(problem, [linear_term], [x])
-
-    def solve(linear_terms: jax.Array, *_: Any) -> tuple[jax.Array, None]:
-        options = dict(CVXPYLAYERS_OPTIONS)
-        if not isinstance(linear_terms, jax.core.Tracer):  # SCS refuses the derivative's option.
-            del options["mode"]
-        return layer(linear_terms, solver_args=options)[0], None
-
-    return solve
+    layer = CvxpyLayer(problem, [linear_term], [x], solver_args=CVXPYLAYERS_OPTIONS)
+    return lambda linear_terms, *_: (layer(linear_terms)[0], None)
 
 
 def moreau(batch: Batch) -> Layer:

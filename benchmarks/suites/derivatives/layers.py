@@ -24,7 +24,7 @@ from benchmarks.harness import (
     Trial,
 )
 from benchmarks.harness.records import COMPILED_ONLY
-from benchmarks.harness.timing import compile_ahead, compile_by_calling, timed
+from benchmarks.harness.timing import compile_ahead, timed
 from benchmarks.judges.layers import judge
 from benchmarks.problems import layers
 from benchmarks.problems.layers import Batch, Pass
@@ -86,14 +86,10 @@ def _pass(layer: Layer, backward: bool, batch: Batch) -> tuple[jax.Array | None,
     return None, layer(batch.inputs, batch.shared, batch.x0)
 
 
-def run_pass(layer: Layer, trial: Trial, traceable: bool = True) -> Result:
+def run_pass(layer: Layer, trial: Trial) -> Result:
     """A batch's steps are those of its slowest member."""
     batch = ours.on_device(trial.problem.batch)
-    program = partial(_pass, layer, trial.problem.backward)
-    if traceable:
-        program, compilation = compile_ahead(program, batch)
-    else:
-        compilation = compile_by_calling(partial(program, batch))
+    program, compilation = compile_ahead(partial(_pass, layer, trial.problem.backward), batch)
     shared_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(batch.shared))
     costs = {"members": len(batch.cotangents), "shared_bytes": shared_bytes, **compilation}
     if isinstance(batch.shared, layers.Regression):  # The sweep is here only for its memory.
@@ -109,16 +105,14 @@ def solve(trial: Trial) -> Result:
     return run_pass(jax.vmap(_member, (0, None, None)), trial)
 
 
-def solve_qp(peer: Callable[[Batch], Layer], trial: Trial, traceable: bool = True) -> Result | None:
+def solve_qp(peer: Callable[[Batch], Layer], trial: Trial) -> Result | None:
     batch = trial.problem.batch
-    return run_pass(peer(batch), trial, traceable) if isinstance(batch.shared, layers.QP) else None
+    return run_pass(peer(batch), trial) if isinstance(batch.shared, layers.QP) else None
 
 
 PEERS = [
     Solver("qpax", partial(solve_qp, layer_peers.qpax), peer=True),
-    Solver(
-        "cvxpylayers", partial(solve_qp, layer_peers.cvxpylayers, traceable=False), in_jax=False
-    ),
+    Solver("cvxpylayers", partial(solve_qp, layer_peers.cvxpylayers), in_jax=False),
 ]
 LAYERS = Suite(layer_problems, [Solver(OURS, solve), *PEERS], judge)
 BATCHES = Suite(batch_problems, [Solver(OURS, solve)], judge)
