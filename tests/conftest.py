@@ -20,6 +20,7 @@ jax.config.update("jax_numpy_rank_promotion", "raise")
 jax.config.update("jax_disable_most_optimizations", True)
 jax.config.update("jax_platforms", "cpu")
 jax.config.update("jax_num_cpu_devices", 4)
+gc.set_threshold(100_000, 20, 100)  # Tracing makes many objects and few cycles.
 
 
 # The default run is a sample of each layer that takes under ten minutes. These tests are the rest.
