@@ -12,7 +12,7 @@ import jax
 PACKAGES = (
     *("jaxcprox", "jax", "jaxlib", "equinox", "numpy", "scipy", "scikit-learn"),
     *("sif2jax", "ipyopt", "casadi", "alpaqa", "pounce-solver", "pymetis"),
-    *("qpax", "cvxpylayers", "cvxpy", "diffcp", "scs", "clarabel"),
+    *("qpax", "cvxpylayers", "cvxpy", "moreau", "daqp", "scs", "clarabel"),
     *("skglm", "celer", "jaxopt", "osqp"),
 )
 
