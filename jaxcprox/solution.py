@@ -29,7 +29,7 @@ class Status(_Code):
     MAX_STEPS = 1
     """The steps ran out."""
     STALLED = 2
-    """The solver can make no more progress, and the KKT test does not hold."""
+    """The solver can make no more progress, and the KKT test or the Newton test fails."""
     INFEASIBLE = 3
     """The constraints are violated at `sol.x`, and no small move reduces the violation."""
     UNBOUNDED = 4

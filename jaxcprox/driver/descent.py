@@ -1,9 +1,8 @@
-"""Whether a solve is still descending a curved valley, at points that pass the KKT test.
+"""Whether a solve is still descending a narrow valley, at points that pass the KKT test.
 
-If `tol` asks for every digit of x, as it does in float32, the test allows each entry the gradient
-that rounding x causes. In a narrow valley, the steep sides make that larger than the slope along
-the floor. Two things then show that the floor still falls: the values of the objective over many
-steps, and a Newton step. That step must be exact, since truncated CG sees only the steep sides.
+If `tol` asks for every digit of x, as it does in float32, points far along such a valley pass. Two
+things show that its floor still falls: the values of the objective over many steps, and the test of
+`newton_test.py`. This module keeps the record of both, and says when that test is due.
 """
 
 from typing import NamedTuple
@@ -11,34 +10,36 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from ..linalg import tolerances
-from ..linalg.vectors import Count, Flag, Scalar, Vector, dot, largest
+from ..linalg.vectors import Count, Flag, Scalar
 from ..problem.standard_form import Problem
 from ..solvers.base import Solver
-from .measurement import Measurement
 
-# Both constants are empirical choices.
+# These constants are empirical choices.
 _SLOW_STEPS = 20
 """A Newton method that needs no more steps than this has not crept along a valley."""
 _LEVEL_SHARE = 0.25
 """The descent is over once the objective has been level for this share of the steps."""
+_ACCEPTED_FALL = 10.0
+"""A solve that can go no further still converges with a promised fall of this many times `tol`."""
 
 
-def follows_valleys(problem: Problem, solver: Solver) -> bool:
-    """Whether the solve watches its descent. The valleys of a QP or a linear model are straight."""
-    newton = solver.second_order and not solver.refines(problem)
+def _steps_in_loop(problem: Problem, solver: Solver) -> bool:
+    """Whether the solver is a Newton method, and the loop sees each of its steps."""
+    return solver.second_order and not solver.refines(problem)
+
+
+def creeps(problem: Problem, solver: Solver) -> bool:
+    """Whether many steps are a sign of a valley. Those of a QP or a linear model are straight."""
     straight = problem.objective_structure.quadratic or problem.model is not None
-    return newton and (problem.curved or not straight)
+    return _steps_in_loop(problem, solver) and (problem.curved or not straight)
 
 
-def refutes(here: Measurement, x: Vector, tol: Scalar) -> Flag:
-    """Whether a Newton step to x is long, and its slope promises a clear fall of the objective."""
-    point, r, move = here.point, here.problem.regularizer, x - here.point.x
-    promised = r.value(point.x) - r.value(x) - dot(here.test.lagrangian_gradient, move)
-    long = largest(move / point.size) > tolerances.significant(x)
-    return long & (promised > tol * jnp.abs(point.objective))
+def tests_before_saddle_check(problem: Problem, solver: Solver) -> bool:
+    """Whether the two need a step each, since the saddle check perturbs the Newton direction."""
+    return solver.escapes_saddles and _steps_in_loop(problem, solver)
 
 
-def _is_at_rounding(tol: Scalar) -> Flag:
+def is_at_rounding(tol: Scalar) -> Flag:
     return tol**1.5 < tolerances.roundoff(tol)
 
 
@@ -55,24 +56,33 @@ class Descent(NamedTuple):
     """Whether any point has passed the KKT test."""
     fell_after_passing: Flag
     """Whether the objective fell after that, so that passing does not mean much here."""
-    checked: Flag
-    """Whether an exact Newton step has checked a point since the last fall."""
+    cleared: Flag
+    """Whether the last Newton test since that fall promised too little to fail the solve."""
+    disputed: Flag
+    """Whether any Newton test since that fall has refuted its point."""
     refuted: Flag
-    """Whether such a step has ever refuted a point that passed."""
+    """Whether one ever has."""
+    slow: Flag
+    """Whether the objective must level off before the solve ends."""
 
     @classmethod
     def before(cls, tol: Scalar) -> "Descent":
         no, unknown = jnp.array(False), jnp.full_like(tol, jnp.inf)
-        return cls(jnp.zeros_like(tol), unknown, jnp.zeros((), int), no, no, no, no)
-
-    def _is_slow(self, steps: Count) -> Flag:
-        return (steps > _SLOW_STEPS) | self.refuted
+        return cls(jnp.zeros_like(tol), unknown, jnp.zeros((), int), no, no, no, no, no, no)
 
     def update(
-        self, objective: Scalar, steps: Count, tol: Scalar, *, feasible: Flag, passes: Flag
+        self,
+        objective: Scalar,
+        steps: Count,
+        tol: Scalar,
+        *,
+        feasible: Flag,
+        passes: Flag,
+        creeps: bool,
     ) -> "Descent":
+        slow = self.slow | (steps > _SLOW_STEPS) if creeps else self.slow
         lowest = jnp.minimum(objective, self.level)
-        size = jnp.maximum(jnp.abs(lowest), jnp.where(self._is_slow(steps), self.size, 0))
+        size = jnp.maximum(jnp.abs(lowest), jnp.where(slow, self.size, 0))
         fell = feasible & (objective + tol * size < self.level)
         return Descent(
             size=jnp.where(feasible, size, self.size),
@@ -80,23 +90,61 @@ class Descent(NamedTuple):
             level_since=jnp.where(fell, steps, self.level_since),
             passed=self.passed | passes,
             fell_after_passing=self.fell_after_passing | (self.passed & fell),
-            checked=self.checked & ~fell,
+            cleared=self.cleared & ~fell,
+            disputed=self.disputed & ~fell,
             refuted=self.refuted,
+            slow=slow,
         )
 
-    def needs_check(self, tol: Scalar) -> Flag:
-        """A second check needs a fall since the first, so rounding error cannot prolong a solve."""
-        return _is_at_rounding(tol) & ~self.checked
+    def next_test(
+        self,
+        problem: Problem,
+        solver: Solver,
+        *,
+        due: Flag,
+        passing: Flag,
+        converged: Flag,
+        last: Flag,
+    ) -> tuple[Flag, Flag]:
+        """Whether the next step is a Newton test, and whether that replaces the loop's verdict.
 
-    def with_check(self, steps: Count, *, checked: Flag, refuted: Flag) -> "Descent":
-        return self._replace(
-            level_since=jnp.where(refuted, steps, self.level_since),
-            checked=self.checked | checked,
+        Args:
+            due: Whether this point needs the test at all.
+            passing: Whether it passes the KKT test, and the solve goes on from it.
+            converged: Whether the solve would end here, but for this test.
+            last: Whether the steps have run out.
+        """
+        creeping = passing & self.refuted & _steps_in_loop(problem, solver)
+        if not tests_before_saddle_check(problem, solver):
+            return due & (converged | creeping), due & converged
+        # A step that the solver takes anyway is the cheapest test. The last step is kept for the
+        # saddle check, unless the point is in doubt.
+        final = due & converged & ~self.cleared & (~last | self.disputed)
+        return final | (due & (creeping | (passing & ~self.cleared))), final
+
+    def with_test(
+        self, steps: Count, tol: Scalar, *, tested: Flag, fall: Scalar, at_best: Flag
+    ) -> tuple["Descent", Flag, Flag]:
+        """The state after a test, whether the solve earns more steps, and whether the point fails.
+
+        Only the first refutation after a fall earns steps, so a solve that is stuck has an end.
+        """
+        refuted, fails = fall > tol, fall > _ACCEPTED_FALL * tol
+        # A test at some other point than the one to be returned cannot lift a doubt.
+        fails |= tested & ~at_best & self.disputed & ~self.cleared
+        earned = refuted & ~self.disputed
+        descent = self._replace(
+            size=jnp.where(refuted, jnp.abs(self.level), self.size),
+            level_since=jnp.where(earned, steps, self.level_since),
+            cleared=jnp.where(tested, ~fails, self.cleared),
+            disputed=self.disputed | refuted,
             refuted=self.refuted | refuted,
+            slow=self.slow | refuted,
         )
+        return descent, earned, fails
 
     def may_go_on(self, steps: Count, tol: Scalar) -> Flag:
         """Whether the solve is slow, its test is at the limit of rounding, and f fell lately."""
         level_steps = (steps - self.level_since).astype(tol.dtype)
         lately = level_steps < _LEVEL_SHARE * steps.astype(tol.dtype)
-        return _is_at_rounding(tol) & self._is_slow(steps) & lately
+        return is_at_rounding(tol) & self.slow & lately

@@ -14,8 +14,8 @@ from ..solvers.base import Iterate, Proposal, Solver, counted
 from ..transforms.batching import update_any
 from ..transforms.control import while_loop
 from ..transforms.trees import select
-from . import kkt
-from .descent import refutes
+from . import kkt, newton_test
+from .descent import is_at_rounding, tests_before_saddle_check
 from .measurement import Measurement, Trajectory, measure
 from .record import Record, Tally
 from .termination import RUNNING, EvaluatedPoint, Termination, TerminationState
@@ -103,9 +103,10 @@ def run(
 ) -> Outcome:
     """Step from `start` until the KKT test holds or a failure is established."""
     tol, certified, second_order = tolerance.target, start.certified, solver.second_order
-    termination = Termination.of(problem, tolerance, max_steps, start.x, certified, solver)
+    may_be_in_valley = newton_test.applies(problem, solver)
+    tested = may_be_in_valley is not False
+    termination = Termination.of(problem, tolerance, max_steps, start.x, certified, solver, tested)
     blank = dict.fromkeys(solver.traced_names, jnp.zeros_like(tol)) if trace else None
-    checks_by_newton = termination.follows_valleys and solver.truncates_cg(problem)
 
     def advance(carry: _Carry) -> _Carry:
         proposal, last, trajectory = carry.proposal, carry.state, carry.trajectory
@@ -129,35 +130,51 @@ def run(
         stepping = running & (state.status == RUNNING) & here.finite & ~here.provisional
         converged = running & (state.status == int(Status.CONVERGED))
         checking = converged & solver.may_be_at_saddle()
-        live, exact, tested = stepping | checking, False, jnp.array(False)
-        if checks_by_newton:
-            # The last point is tested, unless its step is needed to look for a saddle point.
-            passing = stepping & tolerance.holds(here.test.kkt)
-            candidate = passing if solver.escapes_saddles else converged
-            tested = candidate & state.descent.needs_check(tol)
-            live, exact = live | tested, tested | (passing & state.descent.refuted)
+        out_of_steps, exact, final = trajectory.steps >= max_steps, False, False
+        if termination.tested:
+            # A point that passes with no allowance for rounding could not be refuted.
+            exact, final = state.descent.next_test(
+                problem,
+                solver,
+                due=may_be_in_valley & is_at_rounding(tol) & (here.test.plain_error > tol),
+                passing=stepping & tolerance.holds(here.test.kkt),
+                converged=converged,
+                last=out_of_steps,
+            )
+        postponed = final if tests_before_saddle_check(problem, solver) else False
+        checking &= jnp.logical_not(postponed)
+        live = stepping | checking | exact
         # Where no step is taken, the next point to evaluate is halfway back, or the start again.
         halfway = jnp.where(
             (trajectory.steps == 0) & here.finite, x, (x + trajectory.previous_x) / 2
         )
         allowance = 1 if recorded_rows or report else jnp.maximum(max_steps - trajectory.steps, 1)
         flags = live, checking, exact
-        step = lambda old: _step(
-            solver, here, old.state, tol, state.stalled_steps, *flags, allowance, blank
-        )
+
+        def step(old: tuple[Proposal, Scalar | None]) -> tuple[Proposal, Scalar | None]:
+            options = state.stalled_steps, *flags, allowance, blank
+            new = _step(solver, here, old[0].state, tol, *options)
+            if exact is False:
+                return new._replace(newton=None), None
+            return newton_test.promised_fall(here, new, state.best.objective, tol, exact)
+
         no_step = proposal._replace(x=halfway, work=counted(), trace=blank)
-        following = update_any(live, step, no_step)
-        escaped = checking & following.progressed
-        if checks_by_newton:
-            refuted = tested & refutes(here, following.x, tol)
-            descent = state.descent.with_check(trajectory.steps, checked=tested, refuted=refuted)
-            state, escaped = state._replace(descent=descent), escaped | (converged & refuted)
-            following = following._replace(progressed=following.progressed | refuted)
-        if solver.escapes_saddles or checks_by_newton:
-            out_of_steps = trajectory.steps >= max_steps
-            status = jnp.where(out_of_steps, int(Status.MAX_STEPS), RUNNING)
-            state = state._replace(status=jnp.where(escaped, status, state.status))
-            stepping |= escaped & ~out_of_steps
+        no_fall = jnp.zeros_like(tol) if termination.tested else None
+        following, fall = update_any(live, step, (no_step, no_fall))
+        reopened, status = checking & following.progressed, jnp.array(RUNNING)
+        if fall is not None:
+            at_best = here.point.objective <= state.best.objective
+            descent, earned, fails = state.descent.with_test(
+                trajectory.steps, tol, tested=jnp.asarray(exact), fall=fall, at_best=at_best
+            )
+            reopened |= postponed | (final & (fails | (earned & ~out_of_steps)))
+            status = jnp.where(final & fails & ~earned, int(Status.STALLED), RUNNING)
+            state = state._replace(descent=descent)
+            following = following._replace(progressed=following.progressed | earned)
+        if solver.escapes_saddles or termination.tested:
+            status = jnp.where(out_of_steps, int(Status.MAX_STEPS), status)
+            state = state._replace(status=jnp.where(reopened, status, state.status))
+            stepping |= reopened & (status == RUNNING)
 
         figures, goes_on = (here.point.objective, here.test.kkt), state.status == RUNNING
         if report is not None:

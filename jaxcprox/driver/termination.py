@@ -14,7 +14,7 @@ from ..solvers.base import NEWTON_RATE, NOTHING_TO_GAIN, Solver
 from ..steps.infeasibility import is_violated
 from ..transforms.trees import select
 from . import kkt
-from .descent import Descent, follows_valleys
+from .descent import Descent, creeps
 from .measurement import Measurement
 
 RUNNING = -1
@@ -112,7 +112,9 @@ class Termination(NamedTuple):
     """Whether an earlier solve converged at the start."""
     second_order: bool
     refines: bool
-    follows_valleys: bool
+    creeps: bool
+    tested: bool
+    """Whether a Newton step tests the points that pass."""
 
     @classmethod
     def of(
@@ -123,9 +125,10 @@ class Termination(NamedTuple):
         x0: Vector,
         certified: Flag,
         solver: Solver,
+        tested: bool,
     ) -> "Termination":
         checks = _is_empty(problem), _is_valid(problem, tolerance.target)
-        kind = solver.second_order, solver.refines(problem), follows_valleys(problem, solver)
+        kind = solver.second_order, solver.refines(problem), creeps(problem, solver), tested
         return cls(tolerance, max_steps, divergence_norm(x0), *checks, certified, *kind)
 
     def _has_all_digits(self, last: TerminationState, step: Measurement, sparser: Flag) -> Flag:
@@ -190,10 +193,15 @@ class Termination(NamedTuple):
         keeps_acceptable = last.has_acceptable & ~(final & (step.progressed | replaces))
         ended = stalled | out_of_steps | (final & resumed)
         descent = last.descent
-        if self.follows_valleys:
+        if self.creeps or self.tested:
             feasible = final & (here.kkt.feasibility <= tol)
             descent = descent.update(
-                here.objective, step.steps, tol, feasible=feasible, passes=acceptable
+                here.objective,
+                step.steps,
+                tol,
+                feasible=feasible,
+                passes=acceptable,
+                creeps=self.creeps,
             )
             descending = descent.may_go_on(step.steps, tol)
             finished &= ~descending

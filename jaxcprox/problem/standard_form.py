@@ -106,6 +106,10 @@ class Problem(eqx.Module):
         return not self.row_structure.affine
 
     @property
+    def single_precision(self) -> bool:
+        return self.lower.dtype == jnp.float32
+
+    @property
     def polynomial(self) -> bool:
         """Whether f and the rows are at most quadratic, so that no derivative is ever infinite."""
         return self.objective_structure.quadratic and self.row_structure.quadratic

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot
 from ..problem.standard_form import Point, Problem
 from .settings import FLAG, check_range
 from .work import Work as Work
@@ -41,11 +41,28 @@ class Iterate(NamedTuple):
     tracing: bool = False
     """Whether `Proposal.trace` is wanted. Otherwise the loop drops it."""
     exact: Flag | bool = False
-    """Whether to take a Newton step, and to run CG for as long as the dtype lets it gain."""
+    """Whether to take a Newton step with the full radius, and to run CG for as long as the dtype
+    lets it gain. It is the constant False if the loop makes no Newton test."""
 
     def budget(self, iterations: ArrayLike) -> Count:
         """The cap for an inner loop, so that a finished member keeps no other waiting."""
         return jnp.where(self.live, iterations, 0)
+
+
+class NewtonDirection(NamedTuple):
+    """A Newton step on the present face, before any search shortens it."""
+
+    move: Vector
+    slope: Scalar
+    """The objective's directional derivative along it."""
+
+    @classmethod
+    def of(cls, move: Vector, reduced_gradient: Vector) -> "NewtonDirection":
+        return cls(move, dot(reduced_gradient, move))
+
+    @classmethod
+    def zero(cls, x: Vector) -> "NewtonDirection":
+        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
 
 class Proposal(NamedTuple):
@@ -61,6 +78,8 @@ class Proposal(NamedTuple):
     work: Work
     trace: dict[str, Any] | None = None
     """A scalar for each of the solver's `traced_names`, about the step from the iterate."""
+    newton: NewtonDirection | None = None
+    """For the Newton test of an `exact` iterate. With None, the loop finds a direction itself."""
 
 
 class Solver(eqx.Module):
@@ -100,8 +119,8 @@ class Solver(eqx.Module):
         """Whether each step refines its own point, so that a further step would gain no digit."""
         return False
 
-    def truncates_cg(self, problem: Problem) -> bool:
-        """Whether its Newton steps may be inexact. If so, `step` must heed `Iterate.exact`."""
+    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
+        """Whether its answers need the Newton test. The constant False leaves that uncompiled."""
         return False
 
     def may_be_at_saddle(self) -> Flag | bool:

@@ -56,6 +56,24 @@ class Manifold:
             subgradient = jnp.where(self.free, smooth, subgradient)
         self.gradient = sub.gradient + point.jacobian.rmv(self.y) + subgradient
 
+    @classmethod
+    def around(
+        cls,
+        problem: Problem,
+        point: Point,
+        t: Vector,
+        y: Rows,
+        active: Bool[Array, " m"],
+        z: Vector,
+        argument: Vector,
+    ) -> "Manifold":
+        """For a prox step of lengths t from `argument` to z, where y and its rows are known."""
+        # A shift at the level of rounding error keeps the system regular when rows are dependent.
+        gram_diagonal = point.jacobian.row_norms(jnp.sqrt(t)) ** 2
+        dual_shift = tolerances.roundoff(t) * gram_diagonal + tolerances.tiny(t)
+        prox = ProxStep(z, argument, y, active, dual_shift, jnp.array(True), jnp.zeros((), int))
+        return cls(problem, point, Subproblem(point.gradient, t, t, dual_shift, y), prox)
+
     def tangent(self, shift: Vector) -> Vector:
         """P·shift."""
         moved = self._prox_jacobian(shift)

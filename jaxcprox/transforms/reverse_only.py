@@ -37,7 +37,7 @@ def _holds(jaxpr: Any, name: str) -> bool:
     return here or any(_holds(inner, name) for inner in subjaxprs(jaxpr))
 
 
-def _can_run(fn: Callable[[Array], Any], x: Array) -> bool:
+def can_run(fn: Callable[[Array], Any], x: Array) -> bool:
     """A JVP of a `custom_vjp` can be traced, but leaves a primitive that cannot be run."""
     try:
         return not _holds(jax.make_jaxpr(fn)(x), "custom_lin")
@@ -152,10 +152,10 @@ class _WithForwardMode(eqx.Module):
 def with_forward_mode(function: Converted, x: Array) -> Callable[[Array], Array]:
     """`function` itself, unless it cannot be differentiated in forward mode at vectors like x."""
     forward = lambda fn: lambda x: jax.jvp(fn, (x,), (x,))[1]
-    if not _holds(function.jaxpr, "custom_vjp_call") or _can_run(forward(function), x):
+    if not _holds(function.jaxpr, "custom_vjp_call") or can_run(forward(function), x):
         return function
     gradient = jax.grad(lambda x: jnp.sum(function(x) ** 2))
-    if _can_run(forward(gradient), x):
+    if can_run(forward(gradient), x):
         return _WithForwardMode(function, _Hessian.FORWARD)
-    twice = _can_run(lambda x: jax.vjp(gradient, x)[1](x), x)
+    twice = can_run(lambda x: jax.vjp(gradient, x)[1](x), x)
     return _WithForwardMode(function, _Hessian.REVERSE if twice else _Hessian.DIFFERENCES)

@@ -117,3 +117,10 @@ def test_no_claim_about_a_random_program_contradicts_autodiff():
             assert not structure.separable or not np.any(first * (1 - np.eye(4)))
             claims.add((degree, structure.separable))
     assert len(claims) >= 5
+
+
+def test_a_sum_of_squares_is_factored_and_a_quadratic_form_is_not():
+    assert structure_of(lambda x: jnp.sum((A @ x - 1) ** 2)).factored
+    assert structure_of(lambda x: (A @ x) @ (A @ x)).factored
+    assert not structure_of(lambda x: x @ A @ x + jnp.sum(x**2)).factored
+    assert not structure_of(lambda x: x @ (sparse.BCOO.fromdense(A, nse=16) @ x)).factored

@@ -15,9 +15,9 @@ _ADVICE = {
         "the variables to similar sizes. If the residuals are already below `tol`, use float64."
     ),
     Status.STALLED: (
-        "The solver can make no more progress, and the KKT test does not hold. Check that f and "
-        "the constraints are smooth (kinks belong in `regularizer`), use float64, loosen `tol`, "
-        "or try another start."
+        "The solver can make no more progress. Check that f and the constraints are smooth (kinks "
+        "belong in `regularizer`), use float64, loosen `tol`, or try another start. If the "
+        "residuals are already small, the problem is too ill-conditioned for this dtype."
     ),
     Status.INFEASIBLE: (
         "The constraints are violated, and no small move reduces the violation. Check their signs "

@@ -14,17 +14,18 @@ _NO_VARIABLE = np.iinfo(np.int32).min // 2
 
 
 class _Polynomial:
-    """A fact is: the degree, whether some term couples two variables, and the range of variables.
+    """A fact is: the degree, whether some term couples two variables, whether some term is
+    `factored`, and the range of variables.
 
     The range is kept as its last index and minus its first, so that a sum takes maxima.
     """
 
-    constant = np.array([0, 0, _NO_VARIABLE, _NO_VARIABLE], np.int32)
+    constant = np.array([0, 0, 0, _NO_VARIABLE, _NO_VARIABLE], np.int32)
 
     @staticmethod
     def variables(n: int) -> Facts:
-        index = np.arange(n, dtype=np.int32)
-        return np.stack([np.ones_like(index), np.zeros_like(index), index, -index], axis=1)
+        index, zero = np.arange(n, dtype=np.int32), np.zeros(n, np.int32)
+        return np.stack([zero + 1, zero, zero, index, -index], axis=1)
 
     def add(self, left: Facts, right: Facts) -> Facts:
         return np.maximum(left, right)
@@ -36,6 +37,7 @@ class _Polynomial:
         facts = np.maximum(left, right)
         facts[..., 0] = np.minimum(left[..., 0] + right[..., 0], _NONLINEAR)
         facts[..., 1] |= (left[..., 0] > 0) & (right[..., 0] > 0) & _has_several_variables(facts)
+        facts[..., 2] |= _has_several_variables(left) & _has_several_variables(right)
         return facts
 
     def nonlinear(self, facts: Facts) -> Facts:
@@ -46,7 +48,7 @@ class _Polynomial:
 
 
 def _has_several_variables(facts: Facts) -> np.ndarray:
-    return facts[..., 2] > -facts[..., 3]
+    return facts[..., 3] > -facts[..., 4]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -57,10 +59,12 @@ class Structure:
     """A bound on the degree of each output, where 3 stands for anything beyond a quadratic."""
     separable: bool
     """Whether each output is a sum of functions of one variable, so its Hessian is diagonal."""
+    factored: bool = True
+    """Whether some term has two factors of several variables each, as in ‖Ax − b‖², unlike xᵀPx."""
 
     def beyond_quadratic(self) -> "Structure":
         """That of the function plus any separable one."""
-        return Structure(bytes([_NONLINEAR]) * len(self.degrees), self.separable)
+        return dataclasses.replace(self, degrees=bytes([_NONLINEAR]) * len(self.degrees))
 
     @property
     def affine(self) -> bool:
@@ -87,7 +91,8 @@ def analysed(function: Converted) -> tuple[Converted, Structure]:
     inputs = [domain.constant] * len(captured) + [domain.variables(x.size)]
     (facts,) = propagation.through(jaxpr, inputs)
     facts = np.broadcast_to(facts, (*result.shape, domain.constant.size))
-    structure = Structure(facts[..., 0].astype(np.uint8).tobytes(), not facts[..., 1].any())
+    degrees = facts[..., 0].astype(np.uint8).tobytes()
+    structure = Structure(degrees, not facts[..., 1].any(), bool(facts[..., 2].any()))
     if structure.quadratic:
         function = function.with_jaxpr(without_custom_vjps(jaxpr, propagation.reached))
     return function, structure

@@ -34,6 +34,8 @@ from .state import Phase, Settings, State
 
 _PASSES_PER_STEP = 6
 """The limit on evaluations for each step that is allowed. A change of phase takes one or two."""
+_MANY_ROWS = 30
+"""With this many, the Newton test takes the direction of the last step. It is empirical."""
 
 
 class _Run(NamedTuple):
@@ -109,8 +111,13 @@ class InteriorPoint(Solver):
     def refines(self, problem: Problem) -> bool:
         return True
 
+    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
+        return problem.single_precision
+
     def init(self, problem: Problem, previous: Any = None) -> State:
-        return State.before(problem, warm=previous is not None)
+        # The loop's own direction is better, since it has no shift, but it takes many Gram solves.
+        many_rows = problem.num_rows >= _MANY_ROWS and problem.single_precision
+        return State.before(problem, warm=previous is not None, keeps_direction=many_rows)
 
     def remember(self, state: State) -> dict[str, Any]:
         return {}
@@ -175,4 +182,6 @@ class InteriorPoint(Solver):
         progressed = jnp.where(
             iterate.stationary, live & (polish.escapes > 0), ~end.finished | first
         )
-        return Proposal(x, _multipliers(problem, state, x), state, progressed, work)
+        return Proposal(
+            x, _multipliers(problem, state, x), state, progressed, work, newton=polish.newton
+        )

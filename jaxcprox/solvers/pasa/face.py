@@ -15,7 +15,6 @@ from ...steps.line_search import backtrack
 from ...steps.manifold import Manifold
 from ...steps.newton import ratio_test
 from ...steps.projection import Projection, active_rows, activity_tolerance, infeasibility
-from ...steps.subproblem import ProxStep, Subproblem
 from ..work import Work, counted
 
 _MAX_TRIALS = 50
@@ -72,15 +71,8 @@ def face_of(problem: Problem, point: Point) -> Problem:
 
 def manifold_of(problem: Problem, point: Point, t: Vector, y: Rows) -> Manifold:
     """The face, as the manifold of a prox step of lengths t that stays at x."""
-    # A shift at the level of rounding error keeps the system regular when rows are dependent.
-    dual_shift = tolerances.roundoff(t) * point.jacobian.row_norms(
-        jnp.sqrt(t)
-    ) ** 2 + tolerances.tiny(t)
     active, _ = active_rows(problem, point)
-    zero_step = ProxStep(
-        point.x, point.x, y, active, dual_shift, jnp.array(True), jnp.zeros((), int)
-    )
-    return Manifold(problem, point, Subproblem(point.gradient, t, t, dual_shift, y), zero_step)
+    return Manifold.around(problem, point, t, y, active, point.x, point.x)
 
 
 def _fix_at_limit(

@@ -219,7 +219,7 @@ class PASA(Solver):
             return "takes `linear` and `bounds`, but no `equality` or `inequality`"
         return None if problem.regularizer.absent else "takes no `regularizer`"
 
-    def truncates_cg(self, problem: Problem) -> bool:
+    def may_stop_in_valley(self, problem: Problem) -> bool:
         return True
 
     def init(self, problem: Problem, previous: Any = None) -> _State:

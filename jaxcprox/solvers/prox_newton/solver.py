@@ -45,7 +45,7 @@ from ...steps.restoration import DEFAULT_REDUCTION, RestorationState, update_res
 from ...transforms.batching import cond_any
 from ...transforms.control import bundled
 from ...transforms.trees import select
-from ..base import Iterate, Proposal, Solver, recall
+from ..base import Iterate, NewtonDirection, Proposal, Solver, recall
 from ..settings import (
     AT_LEAST_ONE,
     COUNT,
@@ -201,8 +201,8 @@ class ProxNewton(Solver):
         problem = problem.with_constant_hessian(diagonal=False)
         return problem, DenseQP.of(memory, problem)
 
-    def truncates_cg(self, problem: Problem) -> bool:
-        return not is_always_dense(problem, self.dense_hessian_limit)
+    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
+        return problem.single_precision or not is_always_dense(problem, self.dense_hessian_limit)
 
     def init(self, problem: Problem, previous: Any = None) -> _SolverState:
         state = self._initial_state(problem)
@@ -286,14 +286,17 @@ class ProxNewton(Solver):
         manifold = Manifold(problem, point, cauchy.sub, cauchy.prox)
 
         # 2. Newton.
-        forcing = _forcing_term(iterate)
+        forcing = tolerances.half_digits(point.x) if dense else _forcing_term(iterate)
         radius = jnp.where(saddle_check, self.initial_radius, state.radius)
+        if iterate.exact is not False:
+            forcing = jnp.where(iterate.exact, tolerances.fine(radius), forcing)
+            radius = jnp.maximum(radius, jnp.where(iterate.exact, self.initial_radius, 0))
         newton = newton_step(
             manifold,
             hessian.mv,
             cauchy.hessian_step,
             radius=radius,
-            rtol=tolerances.half_digits(point.x) if dense else forcing,
+            rtol=forcing,
             # CG needs at most n products in exact arithmetic, and more with rounding error.
             max_iterations=iterate.budget(jnp.minimum(3 * n + 5, self.max_cg_iterations)),
             max_rounds=self.max_rounds if dense else 1,
@@ -371,6 +374,10 @@ class ProxNewton(Solver):
         work = summed(work, hessian_work(problem, hessian.products if dense else products))
         progressed = search.accepted & (saddle_check | (trial.decrease > merit.noise(point)))
         step = Proposal(jnp.where(search.accepted, trial.x, point.x), y, state, progressed, work)
+        if iterate.exact is not False:
+            step = step._replace(
+                newton=NewtonDirection.of(p, manifold.gradient + cauchy.hessian_step)
+            )
         if not problem.num_rows:
             return step
 
@@ -421,13 +428,15 @@ class ProxNewton(Solver):
         point, y = iterate.point, iterate.y
         slow = state.factorisations >= state.wait
         stalled = iterate.stalled_steps == self.interior_point_after_stalls
-        due = iterate.live & ~iterate.stationary & (slow | stalled)
+        due = iterate.live & ~(iterate.stationary | iterate.exact) & (slow | stalled)
         # Where the solutions are unbounded, an interior point lies far beyond its start. A repeat
         # begins where the solve began, or x would grow each time, and lose its digits.
         start = jnp.where(state.wait > self.interior_point_after, point.origin, point.x)
         qp, work = model_step.model_step(problem, point, y, start, due)
         # A step that a stall called for does not report progress, or the stall might never end.
         solved = Proposal(qp.x, qp.y, self._initial_state(problem), slow, counted())
+        if iterate.exact is not False:
+            solved = solved._replace(newton=NewtonDirection.zero(point.x))
         needed = iterate.live & ~qp.solved
         fallback = lambda: self._manifold_step(problem, iterate._replace(live=needed), state.inner)
         step = cond_any(needed, fallback, solved)
@@ -448,6 +457,5 @@ def _forcing_term(iterate: Iterate) -> Scalar:
     # The last step need not go far beyond the accuracy that the KKT test asks for.
     sufficient = jnp.minimum(0.1 * ratio(iterate.goal, iterate.error), 1e-2)
     forcing = jnp.clip(jnp.maximum(jnp.sqrt(iterate.error), sufficient), 1e-4, 0.1)
-    forcing = jnp.where(iterate.exact, tolerances.fine(forcing), forcing)
     # The saddle check must resolve any one direction, and a random vector has about 1/√n along it.
     return jnp.where(iterate.stationary, 0.3 / iterate.point.x.size**0.5, forcing)

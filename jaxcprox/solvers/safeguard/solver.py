@@ -17,6 +17,7 @@ from ...steps.infeasibility import is_violated, violation_gradient
 from ...steps.merit import row_weights
 from ...steps.restoration import RestorationState, update_restoration
 from ...transforms.batching import cond_any
+from ...transforms.reverse_only import can_run
 from ...transforms.trees import select
 from ..base import Iterate, Proposal, Solver
 from ..work import Work, counted, summed
@@ -70,6 +71,12 @@ class Safeguarded(Solver):
     @property
     def traced_names(self) -> tuple[str, ...]:
         return *self.method.traced_names, "safeguard"
+
+    def may_stop_in_valley(self, problem: Problem) -> bool:
+        """The method itself needs no second derivatives, so the problem may have none."""
+        y, one = jnp.zeros_like(problem.row_lower), jnp.ones((), problem.lower.dtype)
+        product = lambda x: problem.hessian(x, y, one)(x)
+        return problem.single_precision and can_run(product, problem.lower)
 
     def init(self, problem: Problem, previous: Any = None) -> _State:
         x, zero = jnp.zeros_like(problem.lower), jnp.zeros((), int)

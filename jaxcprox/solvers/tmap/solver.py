@@ -21,11 +21,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...linalg.operator import LinearOperator, Usage
-from ...linalg.vectors import Count, Scalar, Vector, norm, some, total
+from ...linalg.vectors import Count, Flag, Scalar, Vector, norm, some, total
 from ...problem.standard_form import Point, Problem
 from ...steps.hessian.curvature import equilibration
 from ...steps.merit import objective_noise
-from ..base import Iterate, Proposal, Solver
+from ..base import Iterate, NewtonDirection, Proposal, Solver
 from ..settings import (
     AT_LEAST_ONE,
     FLAG,
@@ -46,6 +46,8 @@ from .working_set import solved_on
 
 _LEAST_ENTERING_CAP = 4.0
 """However few the samples are, their number does not limit entering coordinates below this."""
+_EXACT_DAMPING = 1e-3
+"""The factor on μ in an exact step, so that it is below any curvature that the dtype can show."""
 
 
 class _State(NamedTuple):
@@ -189,8 +191,10 @@ class TMAP(Solver):
         on_columns = on_columns and model and not isinstance(model.loss.A, LinearOperator)
         return bool(on_columns) and self.max_working_steps > 1
 
-    def truncates_cg(self, problem: Problem) -> bool:
-        return True
+    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
+        model = problem.model
+        tall = model is not None and (model.normal is not None or self._keeps_matrix(problem))
+        return model is None or (tall and problem.single_precision)
 
     def init(self, problem: Problem, previous: Any = None) -> _State:
         model = problem.model
@@ -222,16 +226,17 @@ class TMAP(Solver):
         )
         working = self._working_set(problem, partition)
         partition = partition._replace(free=partition.free & working.used)
-        iteration = Iteration(self, iterate, objective_scale, residual, state.damping_factor)
+        factor = jnp.where(iterate.exact, _EXACT_DAMPING, state.damping_factor)
+        iteration, newton = Iteration(self, iterate, objective_scale, residual, factor), None
 
         # Parts 2 and 3: the Newton step and the line search.
         if model is None:
             assert hessian is not None
-            step = self._general_step(problem, iteration, partition, hessian, metric)
+            step, newton = self._general_step(problem, iteration, partition, hessian, metric)
         elif model.normal is not None:
-            step = quadratic_step(iteration, partition, model.normal.gram)
+            step, newton = quadratic_step(iteration, partition, model.normal.gram)
         elif matrix is not None:
-            step, matrix = tall_step(iteration, model, partition, matrix)
+            step, newton, matrix = tall_step(iteration, model, partition, matrix)
         else:
             limit = self.max_working_steps if self.refines(problem) else 1
             solve = functools.partial(
@@ -246,7 +251,7 @@ class TMAP(Solver):
         )
         progressed = step.decrease > objective_noise(point)
         state = _State(step.damping_factor, matrix)
-        return Proposal(step.x, iterate.y, state, progressed, work, step.trace)
+        return Proposal(step.x, iterate.y, state, progressed, work, step.trace, newton)
 
     def _working_set(self, problem: Problem, partition: Partition) -> WorkingSet:
         if self.max_entering is None:
@@ -287,11 +292,13 @@ class TMAP(Solver):
         partition: Partition,
         hessian: Callable[[Vector], Vector],
         diagonal: Vector,
-    ) -> Step:
+    ) -> tuple[Step, NewtonDirection]:
         """Parts 2 and 3 for any f, with Hessian products from automatic differentiation."""
         point = iteration.iterate.point
         size = jnp.sqrt(jnp.sum(jnp.where(partition.free, partition.metric * point.size**2, 0)))
-        direction = iteration.by_cg(partition, hessian, diagonal, self.cg_radius * size)
+        radius = jnp.where(iteration.iterate.exact, 1, self.cg_radius) * size
+        direction = iteration.by_cg(partition, hessian, diagonal, radius)
         value = point.objective - problem.regularizer.value(point.x)
         smooth_decrease = lambda x: (value - problem.objective(x), None)
-        return iteration.line_search(partition, direction, smooth_decrease)[0]
+        step, _ = iteration.line_search(partition, direction, smooth_decrease)
+        return step, NewtonDirection.of(direction.step, partition.reduced_gradient)

@@ -14,6 +14,7 @@ from ...linalg.operator import Samples
 from ...linalg.vectors import Scalar, Vector, dot, ratio, some, total
 from ...problem.model import Fit, LinearModel
 from ...transforms.batching import recompute_any
+from ..base import NewtonDirection
 from .active_set import Gram
 from .iteration import Iteration, Step
 from .partition import Partition
@@ -67,7 +68,9 @@ def _renewed(
     return NewtonMatrix(*recompute_any(outdated, formed, old[:3]), iteration.residual, old.factor)
 
 
-def quadratic_step(iteration: Iteration, partition: Partition, gram: Array) -> Step:
+def quadratic_step(
+    iteration: Iteration, partition: Partition, gram: Array
+) -> tuple[Step, NewtonDirection]:
     """A step for least squares, with no pass over the data."""
     gradient = partition.gradient - partition.r.concave_gradient(partition.x)
 
@@ -76,12 +79,13 @@ def quadratic_step(iteration: Iteration, partition: Partition, gram: Array) -> S
         return -dot(move, gradient + gram @ move / 2), None
 
     direction, _ = iteration.by_factorisation(partition, Gram(gram), exact=True)
-    return iteration.line_search(partition, direction, smooth_decrease)[0]
+    step, _ = iteration.line_search(partition, direction, smooth_decrease)
+    return step, NewtonDirection.of(direction.step, partition.reduced_gradient)
 
 
 def tall_step(
     iteration: Iteration, model: LinearModel, partition: Partition, matrix: NewtonMatrix
-) -> tuple[Step, NewtonMatrix]:
+) -> tuple[Step, NewtonDirection, NewtonMatrix]:
     """A step for any loss, with the matrix scaled to the present mean curvature."""
     loss, fit = model.loss, iteration.iterate.point.fit
     assert fit is not None
@@ -93,6 +97,6 @@ def tall_step(
     def smooth_decrease(x: Vector) -> tuple[Scalar, None]:
         return value - loss.mean(loss.shifted(fit.scores + loss.A.mv(x - partition.x))), None
 
-    return iteration.line_search(partition, direction, smooth_decrease)[0], matrix._replace(
-        factor=factor
-    )
+    step, _ = iteration.line_search(partition, direction, smooth_decrease)
+    newton = NewtonDirection.of(direction.step, partition.reduced_gradient)
+    return step, newton, matrix._replace(factor=factor)

@@ -66,6 +66,9 @@ class DenseQP(QPSolver):
     def may_be_at_saddle(self) -> Flag:
         return ~self.convex
 
+    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
+        return problem.single_precision and ~self.definite
+
     def init(self, problem: Problem, previous: Any = None) -> _State:
         zero = jnp.zeros((), int)
         return _State(zero, zero, jnp.array(True), jnp.array(False))
