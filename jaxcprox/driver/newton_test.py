@@ -21,10 +21,6 @@ from .measurement import Measurement
 
 # These constants are empirical choices.
 _MAX_CG_ITERATIONS = 500
-_LONG = 1e-2
-"""A shorter move leaves x two digits, which is what an ill-conditioned problem gets in float32."""
-_SHORTEST = 2e-3
-"""Only a step of at least this length may be stretched to the size of x."""
 _NOISE_SAMPLES = 4
 _NOISE_MOVE = 0.3
 """How far those samples are from x, as a share of its resolution."""
@@ -111,8 +107,10 @@ def _fall_along(
     length = largest(move / point.size)
     cancelled = dot(test.terms - jnp.abs(test.lagrangian_gradient), jnp.abs(move))
     # A solver's damping may have shortened the step. The curvature of most r is not known here.
-    longest = 1 / jnp.maximum(length, _SHORTEST if problem.regularizer.elastic else 1)
-    is_long = lambda share: share * length > _LONG
+    shortest = tolerances.significant(tol) if problem.regularizer.elastic else 1
+    longest = 1 / jnp.maximum(length, shortest)
+    # A shorter move leaves x the two digits that an ill-conditioned problem gets in float32.
+    is_long = lambda share: share * length > tolerances.coarse(tol) / 2
     relative = lambda fall, share: ratio(fall, jnp.abs(best) + share * cancelled)
 
     def measured() -> tuple[Scalar, Work]:
