@@ -11,8 +11,9 @@ import jax.numpy as jnp
 
 from ..linalg import tolerances
 from ..linalg.vectors import Count, Flag, Scalar
-from ..problem.standard_form import Problem
+from ..problem.standard_form import Point, Problem
 from ..solvers.base import Solver
+from ..steps.merit import objective_noise
 
 # These constants are empirical choices.
 _SLOW_STEPS = 20
@@ -21,6 +22,8 @@ _LEVEL_SHARE = 0.25
 """The descent is over once the objective has been level for this share of the steps."""
 _ACCEPTED_FALL = 10.0
 """A solve that can go no further still converges with a promised fall of this many times `tol`."""
+_CLEAR_RISE = 100.0
+"""A rise from a point is beyond doubt if it is this many times the rounding error of f there."""
 
 
 def _steps_in_loop(problem: Problem, solver: Solver) -> bool:
@@ -50,6 +53,8 @@ class Descent(NamedTuple):
     """The largest size of `level` since the solve became slow. So a fall towards 0 has an end."""
     level: Scalar
     """The objective after the last fall."""
+    ceiling: Scalar
+    """An objective above this is clearly higher than that of some feasible point so far."""
     level_since: Count
     """The step of that fall, or of a later check that refuted its point."""
     passed: Flag
@@ -68,11 +73,12 @@ class Descent(NamedTuple):
     @classmethod
     def before(cls, tol: Scalar) -> "Descent":
         no, unknown = jnp.array(False), jnp.full_like(tol, jnp.inf)
-        return cls(jnp.zeros_like(tol), unknown, jnp.zeros((), int), no, no, no, no, no, no)
+        size, steps = jnp.zeros_like(tol), jnp.zeros((), int)
+        return cls(size, unknown, unknown, steps, no, no, no, no, no, no)
 
     def update(
         self,
-        objective: Scalar,
+        point: Point,
         steps: Count,
         tol: Scalar,
         *,
@@ -80,6 +86,8 @@ class Descent(NamedTuple):
         passes: Flag,
         creeps: bool,
     ) -> "Descent":
+        objective = point.objective
+        ceiling = jnp.fmin(self.ceiling, objective + _CLEAR_RISE * objective_noise(point))
         slow = self.slow | (steps > _SLOW_STEPS) if creeps else self.slow
         lowest = jnp.minimum(objective, self.level)
         size = jnp.maximum(jnp.abs(lowest), jnp.where(slow, self.size, 0))
@@ -87,6 +95,7 @@ class Descent(NamedTuple):
         return Descent(
             size=jnp.where(feasible, size, self.size),
             level=jnp.where(fell, objective, self.level),
+            ceiling=jnp.where(feasible, ceiling, self.ceiling),
             level_since=jnp.where(fell, steps, self.level_since),
             passed=self.passed | passes,
             fell_after_passing=self.fell_after_passing | (self.passed & fell),
@@ -95,6 +104,14 @@ class Descent(NamedTuple):
             refuted=self.refuted,
             slow=slow,
         )
+
+    def has_strayed(self, point: Point) -> Flag:
+        """Whether f has clearly risen, to a point where its rounding error would hide that rise.
+
+        Huge terms cancel there. The KKT test allows for their rounding, so it shows nothing.
+        """
+        hidden = point.objective - self.level < objective_noise(point)
+        return hidden & (point.objective > self.ceiling)
 
     def next_test(
         self,

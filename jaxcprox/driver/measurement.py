@@ -17,6 +17,8 @@ _MAX_REEVALUATIONS = 8
 """The limit on evaluations between two steps that settle the units, or shorten an overshoot."""
 _SETTLED = 3.0
 """The first step waits until no size changes by more than this factor."""
+_OUTDATED = 1e2
+"""Later, a size that shrinks by this factor was too large for the KKT test to mean much."""
 _NEAR = 1e-2
 """From a point at a greater `Certificate.distance`, the next is not expected to pass."""
 _INSIDE = 1e-2
@@ -29,6 +31,8 @@ class Trajectory(NamedTuple):
     """What the loop remembers of the points so far."""
 
     scales: Scales
+    peak_effect: Scalar
+    """See `rebalanced`."""
     previous_x: Vector
     """The point that the last step began at."""
     residual: Vector
@@ -46,8 +50,8 @@ class Trajectory(NamedTuple):
         """`previous_x` begins off the bounds, for a start at which a derivative is infinite."""
         room = _INSIDE * jnp.minimum(jnp.maximum(jnp.abs(x), 1), problem.upper - problem.lower)
         inside = jnp.where(x <= problem.lower, x + room, jnp.where(x >= problem.upper, x - room, x))
-        zero = jnp.zeros((), int)
-        return cls(scales, inside, jnp.zeros_like(x), zero, zero, zero, jnp.array(False))
+        zero, no_effect = jnp.zeros((), int), jnp.zeros((), x.dtype)
+        return cls(scales, no_effect, inside, jnp.zeros_like(x), zero, zero, zero, jnp.array(False))
 
 
 class Measurement(NamedTuple):
@@ -71,10 +75,13 @@ class Measurement(NamedTuple):
     """The largest move of an entry, relative to its size."""
     provisional: Flag
     """Whether the loop will evaluate this point again, or a nearer one, before it steps."""
+    outdated: Flag
+    """Whether it shows that the units which it was judged with were far too large."""
     scales: Scales
     """Those that the point was judged with."""
     unit: Vector
     """The units for the next point."""
+    peak_effect: Scalar
     short_steps: Count
     thorough: Flag
     gradients: Count
@@ -101,7 +108,14 @@ class Measurement(NamedTuple):
             jnp.where(stepped, 0, last.reevaluations + 1),
         )
         return Trajectory(
-            scales, previous_x, residual, steps, reevaluations, self.short_steps, suspect_rounding
+            scales=scales,
+            peak_effect=self.peak_effect,
+            previous_x=previous_x,
+            residual=residual,
+            steps=steps,
+            reevaluations=reevaluations,
+            short_steps=self.short_steps,
+            suspect_rounding=suspect_rounding,
         )
 
 
@@ -169,16 +183,21 @@ def measure(
     test = kkt.certify(problem, point, y, scales, tol)
 
     evidence = Evidence(test.terms, ~test.held, test.row_length)
-    unit = rebalanced(problem, point, scales, evidence, first)
+    unit, peak_effect = rebalanced(problem, point, scales, evidence, first, trajectory.peak_effect)
     unit = jnp.where((nonfinite == 0) & ~resumed, unit, scales.unit)
+    # A step that made no progress may have gone far uphill, where the effects are no guide.
+    on_course = (nonfinite == 0) & (first | proposal.progressed)
+    peak_effect = jnp.where(on_course, peak_effect, trajectory.peak_effect)
     old, new = (jnp.maximum(jnp.abs(x), v) for v in (scales.unit, unit))
-    unsettled = first & some((new > _SETTLED * old) | (old > _SETTLED * new))
+    shrunk = old > jnp.where(first, _SETTLED, _OUTDATED) * new
+    unsettled = some(shrunk | (first & (new > _SETTLED * old)))
 
     before, after = _directional_derivatives(trajectory, point, test)
     downhill = (before < 0) & second_order
     # A step that ends climbing more steeply than it began descending has gone too far. If it were
     # let stand, the step back would count as a descent, and the two could alternate for ever.
     overshot = downhill & no_decrease & (before + after > 0) if may_shorten else False
+    again = (first & unsettled) | overshot
     return Measurement(
         problem=problem,
         point=point,
@@ -189,9 +208,11 @@ def measure(
         progressed=proposal.progressed,
         descended=downhill & (before + after < 0) & test.nearly_feasible,
         length=length,
-        provisional=(unsettled | overshot) & (trajectory.reevaluations < _MAX_REEVALUATIONS),
+        provisional=again & (trajectory.reevaluations < _MAX_REEVALUATIONS),
+        outdated=unsettled & ~first,
         scales=scales,
         unit=unit,
+        peak_effect=peak_effect,
         short_steps=short_steps,
         thorough=effort.thorough,
         gradients=gradients,

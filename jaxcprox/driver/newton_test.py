@@ -10,7 +10,7 @@ import jax.numpy as jnp
 
 from ..linalg import tolerances
 from ..linalg.dense.jacobian import DenseJacobian
-from ..linalg.vectors import Count, Flag, Scalar, dot, largest, random_direction, ratio
+from ..linalg.vectors import Count, Flag, Scalar, dot, largest, largest_of, random_direction, ratio
 from ..problem.standard_form import Problem
 from ..solvers.base import NewtonDirection, Proposal, Solver
 from ..solvers.work import Work, counted, hessian_work, jacobian_work, summed
@@ -81,9 +81,12 @@ def _direction_by_cg(here: Measurement, live: Flag) -> tuple[NewtonDirection, Wo
 def _noise(here: Measurement) -> Scalar:
     """The range of f, less its linear part, over points that differ from x in their last digits."""
     problem, point = here.problem, here.point
+    # The resolution of a small entry comes from its unit. Rounding changes it far less.
+    rounding = tolerances.roundoff(point.x) * jnp.abs(point.x)
+    error = jnp.where(jnp.abs(point.x) > point.resolution, rounding, point.resolution)
 
     def sample(k: Count, limits: tuple[Scalar, Scalar]) -> tuple[Scalar, Scalar]:
-        move = _NOISE_MOVE * point.resolution * random_direction(point.x, k.astype(jnp.uint32))
+        move = _NOISE_MOVE * error * random_direction(point.x, k.astype(jnp.uint32))
         x = problem.clip_to_bounds(point.x + move)
         value = problem.objective(x) - dot(point.gradient, x - point.x)
         return jnp.fmin(limits[0], value), jnp.fmax(limits[1], value)
@@ -104,14 +107,21 @@ def _fall_along(
     """
     problem, point, test = here.problem, here.point, here.test
     move, slope = direction.move, jnp.abs(direction.slope)
-    length = largest(move / point.size)
+    magnitude = jnp.where(jnp.abs(point.x) > point.resolution, jnp.abs(point.x), point.size)
+    length, change = largest_of(move / point.size, move / magnitude)
     cancelled = dot(test.terms - jnp.abs(test.lagrangian_gradient), jnp.abs(move))
     # A solver's damping may have shortened the step. The curvature of most r is not known here.
     shortest = tolerances.significant(tol) if problem.regularizer.elastic else 1
     longest = 1 / jnp.maximum(length, shortest)
-    # A shorter move leaves x the two digits that an ill-conditioned problem gets in float32.
-    is_long = lambda share: share * length > tolerances.coarse(tol) / 2
     relative = lambda fall, share: ratio(fall, jnp.abs(best) + share * cancelled)
+
+    def is_long(share: Scalar, fall: Scalar) -> Flag:
+        """A shorter move leaves x the two digits that an ill-conditioned problem gets in float32.
+
+        An entry below its unit is owed two digits of its own, if much of f depends on them.
+        """
+        matters = relative(fall, share) > tolerances.significant(tol)
+        return share * jnp.where(matters, change, length) > tolerances.coarse(tol) / 2
 
     def measured() -> tuple[Scalar, Work]:
         # Rounding a Hessian to a matrix loses the curvature of a valley. A product keeps it.
@@ -121,11 +131,12 @@ def _fall_along(
         share = jnp.minimum(longest, slope / curvature)
         fall = share * (slope - share * curvature / 2) - (point.objective - best)
         noise = _noise(here)
-        real = is_long(share) & (fall > _NOISE_MARGIN * noise) & (jnp.abs(best) > _VANISHED * noise)
+        real = (fall > _NOISE_MARGIN * noise) & (jnp.abs(best) > _VANISHED * noise)
+        real &= is_long(share, fall)
         work = summed(hessian_work(problem, 1), counted(_NOISE_SAMPLES))
         return jnp.where(real, relative(fall, share), 0), work
 
-    suspect = live & is_long(longest) & (relative(longest * slope, longest) > tol)
+    suspect = live & is_long(longest, longest * slope) & (relative(longest * slope, longest) > tol)
     return cond_any(suspect, measured, (jnp.zeros_like(tol), counted()))
 
 

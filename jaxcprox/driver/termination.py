@@ -162,6 +162,9 @@ class Termination(NamedTuple):
         tol, error = self.tolerance.target, kkt.worst(here.kkt)
         final, far = finite & ~step.provisional, norm(point.x) > self.divergence_norm
         acceptable = final & ~far & self.tolerance.holds(here.kkt)
+        watched = self.creeps or self.tested
+        if watched:
+            acceptable &= ~step.outdated & ~last.descent.has_strayed(point)
 
         polishing, errors = acceptable & self.second_order, jnp.stack([error, step.test.distance])
         share = _LINEAR_RATE if self.second_order else _SLOWEST_RATE
@@ -193,10 +196,10 @@ class Termination(NamedTuple):
         keeps_acceptable = last.has_acceptable & ~(final & (step.progressed | replaces))
         ended = stalled | out_of_steps | (final & resumed)
         descent = last.descent
-        if self.creeps or self.tested:
+        if watched:
             feasible = final & (here.kkt.feasibility <= tol)
             descent = descent.update(
-                here.objective,
+                point,
                 step.steps,
                 tol,
                 feasible=feasible,

@@ -18,13 +18,17 @@ from jaxtyping import Array, Bool
 
 from ..linalg import tolerances
 from ..linalg.tolerances import epsilon, tiny
-from ..linalg.vectors import Flag, Rows, Scalar, Vector, largest, ratio
+from ..linalg.vectors import Flag, Rows, Scalar, Vector, largest, largest_of, ratio
 from .standard_form import Point, Problem
 
 _UNIT_MARGIN = 10.0
 """A unit stands while it is within this factor of the length that the problem suggests."""
 _RAISE_FACTOR = 1e3
 """At the first point, a unit is raised only if it is too small by more than this factor."""
+_RETURNED = 1e-2
+"""An entry below this share of its former extent has returned to zero, as far as units go."""
+_UNIT_DROP = 1e3
+"""An entry's former magnitude loosens its resolution only up to this multiple of its unit."""
 _ROUNDING = 10.0
 """The error that x may have from rounding, in units of ε·|x|."""
 VANISHED = 1e-6
@@ -102,9 +106,8 @@ class Scales(NamedTuple):
         of its unit. An exact zero has no error.
         """
         rounding, travel = _ROUNDING * epsilon(x), self.travel
-        tolerated = tol**1.5 * jnp.clip(
-            jnp.abs(x), jnp.sqrt(tol) * jnp.minimum(travel, self.start_size), travel
-        )
+        former = jnp.minimum(jnp.minimum(travel, self.start_size), _UNIT_DROP * self.unit)
+        tolerated = tol**1.5 * jnp.clip(jnp.abs(x), jnp.sqrt(tol) * former, travel)
         tolerated += mixing * rounding * jnp.minimum(self.unit, self.start_size)
         tolerated = jnp.minimum(tolerated, tol * self.clearance(problem, x))
         return jnp.where(
@@ -174,9 +177,16 @@ def row_evidence(problem: Problem, point: Point) -> Rows:
 
 
 def rebalanced(
-    problem: Problem, point: Point, scales: Scales, evidence: Evidence, first: Flag
-) -> Vector:
+    problem: Problem,
+    point: Point,
+    scales: Scales,
+    evidence: Evidence,
+    first: Flag,
+    peak_effect: Scalar,
+) -> tuple[Vector, Scalar]:
     """New units, such that a move of one unit in any variable has about the same effect.
+
+    `peak_effect` is the largest effect that an entry has had so far. It is returned too, updated.
 
     The rows count only at the `first` point, before rounding has blurred their zeros. After that
     a unit is only lowered or restored, since the size of x itself follows a variable that grows.
@@ -192,7 +202,17 @@ def rebalanced(
     # returns to zero keeps its effect, or the units would shrink with it.
     extent = jnp.minimum(jnp.minimum(scales.travel, size), scales.clearance(problem, point.x))
     extent = jnp.maximum(x, jnp.where(free, extent, 0))
-    effect = largest(extent * (gradient + curvature * (extent / size)) + decrement)
+    effect_over = lambda move: move * (gradient + curvature * (move / size)) + decrement
+    effects, returned = effect_over(extent), x < _RETURNED * extent
+    effect, of_the_rest, present = largest_of(
+        effects, jnp.where(returned, decrement, effects), effect_over(x)
+    )
+    # But it does not gain an effect that no entry ever had. In a·exp(k·t), the curvature in a
+    # explodes as k grows, and in its old unit the allowance for rounding would outgrow f. The other
+    # curvatures are inflated by then too, so such a point does not raise the peak.
+    trusted = first | (of_the_rest >= effect)
+    peak_effect = jnp.where(first, effect, jnp.fmax(peak_effect, jnp.where(trusted, present, 0)))
+    effect = jnp.where(trusted, effect, jnp.minimum(effect, peak_effect))
     # The move in each entry that has that effect, to second order or to first.
     by_objective = jnp.minimum(
         jnp.where(curvature > 0, jnp.sqrt(size) * jnp.sqrt(ratio(effect, curvature)), jnp.inf),
@@ -211,7 +231,7 @@ def rebalanced(
     # A unit that is too small costs only a few steps, so it stands unless it is far off.
     least = jnp.where(~first | (least > _RAISE_FACTOR * unit), least, 0)
     wanted = jnp.clip(unit, least, _UNIT_MARGIN * length)
-    return _within_bounds(problem, jnp.where(jnp.isnan(wanted), unit, wanted))
+    return _within_bounds(problem, jnp.where(jnp.isnan(wanted), unit, wanted)), peak_effect
 
 
 def divergence_norm(x: Vector) -> Scalar:
