@@ -182,7 +182,7 @@ def measure(
     scales = scales._replace(singular=singular)
     test = kkt.certify(problem, point, y, scales, tol)
 
-    evidence = Evidence(test.terms, ~test.held, test.row_length)
+    evidence = Evidence(test.terms, ~test.held, test.row_length, test.y)
     unit, peak_effect = rebalanced(problem, point, scales, evidence, first, trajectory.peak_effect)
     unit = jnp.where((nonfinite == 0) & ~resumed, unit, scales.unit)
     # A step that made no progress may have gone far uphill, where the effects are no guide.

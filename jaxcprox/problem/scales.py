@@ -18,7 +18,7 @@ from jaxtyping import Array, Bool
 
 from ..linalg import tolerances
 from ..linalg.tolerances import epsilon, tiny
-from ..linalg.vectors import Flag, Rows, Scalar, Vector, largest, largest_of, ratio
+from ..linalg.vectors import Flag, Rows, Scalar, Vector, dot, largest, largest_of, ratio
 from .standard_form import Point, Problem
 
 _UNIT_MARGIN = 10.0
@@ -166,6 +166,8 @@ class Evidence(NamedTuple):
     """The entries that no bound or kink holds. The gradient says nothing of the others' units."""
     row_length: Vector
     """The move in each variable that changes some row by its own magnitude."""
+    y: Rows
+    """The multipliers, which weight the rows in the Lagrangian's curvature."""
 
 
 def row_evidence(problem: Problem, point: Point) -> Rows:
@@ -212,7 +214,9 @@ def rebalanced(
     # curvatures are inflated by then too, so such a point does not raise the peak.
     trusted = first | (of_the_rest >= effect)
     peak_effect = jnp.where(first, effect, jnp.fmax(peak_effect, jnp.where(trusted, present, 0)))
-    effect = jnp.where(trusted, effect, jnp.minimum(effect, peak_effect))
+    # Curvature may also grow with the multipliers of degenerate rows, whose entries do go to zero.
+    of_rows = dot(jnp.abs(evidence.y), point.row_curvature) if problem.curved else 0
+    effect = jnp.where(trusted, effect, jnp.minimum(effect, peak_effect + of_rows))
     # The move in each entry that has that effect, to second order or to first.
     by_objective = jnp.minimum(
         jnp.where(curvature > 0, jnp.sqrt(size) * jnp.sqrt(ratio(effect, curvature)), jnp.inf),
