@@ -107,7 +107,9 @@ def _fall_along(
     """
     problem, point, test = here.problem, here.point, here.test
     move, slope = direction.move, jnp.abs(direction.slope)
-    magnitude = jnp.where(jnp.abs(point.x) > point.resolution, jnp.abs(point.x), point.size)
+    # An entry that would move by most of itself may be on its way to zero, which has no digits.
+    nonzero = jnp.abs(point.x) > jnp.maximum(point.resolution, 2 * jnp.abs(move))
+    magnitude = jnp.where(nonzero, jnp.abs(point.x), point.size)
     length, change = largest_of(move / point.size, move / magnitude)
     cancelled = dot(test.terms - jnp.abs(test.lagrangian_gradient), jnp.abs(move))
     # A solver's damping may have shortened the step. The curvature of most r is not known here.
