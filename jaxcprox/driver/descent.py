@@ -2,7 +2,8 @@
 
 If `tol` asks for every digit of x, as it does in float32, points far along such a valley pass. Two
 things show that its floor still falls: the values of the objective over many steps, and the test of
-`newton_test.py`. This module keeps the record of both, and says when that test is due.
+`newton_test.py`. This module keeps the record of both, and says when that test is due. From the
+same record it tells when a solve has climbed to where the test is blind.
 """
 
 from typing import NamedTuple

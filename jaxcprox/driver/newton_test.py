@@ -23,7 +23,7 @@ from .measurement import Measurement
 _MAX_CG_ITERATIONS = 500
 _NOISE_SAMPLES = 4
 _NOISE_MOVE = 0.3
-"""How far those samples are from x, as a share of its resolution."""
+"""How far those samples are from x, as a share of the error that each entry may have."""
 _NOISE_MARGIN = 2.0
 """A fall is real if it is this many times the range of the samples."""
 _VANISHED = 50.0

@@ -73,8 +73,7 @@ def test_entries_that_degenerate_rows_drive_to_zero_keep_their_units(dtype):
     np.testing.assert_allclose(sizes, np.round(sizes), atol=1e-2)
 
 
-# A miss is a solve that ends in the other valley, where a grows without limit as k tends to 0, or
-# that passes the Newton test at some point other than the one which it returns.
+# A miss is a wrong answer that is called CONVERGED. The limits in `docs/kkt-test.md` name these.
 @pytest.mark.slow
 @pytest.mark.parametrize(
     ("solver", "least_successes", "misses"),
