@@ -156,21 +156,30 @@ def run(
             new = _step(solver, here, old[0].state, tol, *options)
             if exact is False:
                 return new._replace(newton=None), None
-            return newton_test.promised_fall(here, new, state.best.objective, tol, exact)
+            best = state.best.objective
+            noise = state.descent.tolerable_noise(best, tol)
+            return newton_test.promised_fall(here, new, best, noise, tol, exact)
 
         no_step = proposal._replace(x=halfway, work=counted(), trace=blank)
         no_fall = jnp.zeros_like(tol) if termination.tested else None
         following, fall = update_any(live, step, (no_step, no_fall))
         reopened, status = checking & following.progressed, jnp.array(RUNNING)
         if fall is not None:
-            at_best = here.point.objective <= state.best.objective
-            descent, earned, fails = state.descent.with_test(
-                trajectory.steps, tol, tested=jnp.asarray(exact), fall=fall, at_best=at_best
+            descent, (earned, fails, returns) = state.descent.with_test(
+                trajectory.steps,
+                tol,
+                tested=jnp.asarray(exact),
+                final=jnp.asarray(final),
+                fall=fall,
+                point=here.point,
+                best=state.best.objective,
             )
-            reopened |= postponed | (final & (fails | (earned & ~out_of_steps)))
+            reopened |= postponed | returns | (final & (fails | (earned & ~out_of_steps)))
             status = jnp.where(final & fails & ~earned, int(Status.STALLED), RUNNING)
             state = state._replace(descent=descent)
-            following = following._replace(progressed=following.progressed | earned)
+            x, y = select(returns, (state.best.x, state.best.y), (following.x, following.y))
+            progressed = (following.progressed | earned) & ~returns
+            following = following._replace(x=x, y=y, progressed=progressed)
         if solver.escapes_saddles or termination.tested:
             status = jnp.where(out_of_steps, int(Status.MAX_STEPS), status)
             state = state._replace(status=jnp.where(reopened, status, state.status))

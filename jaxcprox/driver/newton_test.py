@@ -15,6 +15,7 @@ from ..problem.standard_form import Problem
 from ..solvers.base import NewtonDirection, Proposal, Solver
 from ..solvers.work import Work, counted, hessian_work, jacobian_work, summed
 from ..steps.manifold import Manifold
+from ..steps.merit import objective_noise
 from ..steps.newton import newton_step
 from ..transforms.batching import cond_any
 from .measurement import Measurement
@@ -28,6 +29,8 @@ _NOISE_MARGIN = 2.0
 """A fall is real if it is this many times the range of the samples."""
 _VANISHED = 50.0
 """An objective within this multiple of that range counts as zero, and so it can fall no further."""
+_TENDS_TO_ZERO = 0.5
+"""An objective that would fall by this share tends to zero, and so it does not rate the error."""
 
 
 def applies(problem: Problem, solver: Solver) -> Flag | bool:
@@ -98,12 +101,18 @@ def _noise(here: Measurement) -> Scalar:
 
 
 def _fall_along(
-    here: Measurement, direction: NewtonDirection, best: Scalar, tol: Scalar, live: Flag
+    here: Measurement,
+    direction: NewtonDirection,
+    best: Scalar,
+    tolerable_noise: Scalar,
+    tol: Scalar,
+    live: Flag,
 ) -> tuple[Scalar, Work]:
     """How far below the `best` objective the quadratic model falls, within the size of x.
 
     The fall is relative to the objective, and to the terms that cancel along the move. It is zero
-    if the move is short, or if the fall could be rounding error.
+    if the move is short, or if the fall could be rounding error. But an error of more than
+    `tolerable_noise` could hide a fall that matters, so it counts as a fall itself.
     """
     problem, point, test = here.problem, here.point, here.test
     move, slope = direction.move, jnp.abs(direction.slope)
@@ -116,14 +125,14 @@ def _fall_along(
     shortest = tolerances.significant(tol) if problem.regularizer.elastic else 1
     longest = 1 / jnp.maximum(length, shortest)
     relative = lambda fall, share: ratio(fall, jnp.abs(best) + share * cancelled)
+    matters = lambda share, fall: relative(fall, share) > tolerances.significant(tol)
 
     def is_long(share: Scalar, fall: Scalar) -> Flag:
         """A shorter move leaves x the two digits that an ill-conditioned problem gets in float32.
 
         An entry below its unit is owed two digits of its own, if much of f depends on them.
         """
-        matters = relative(fall, share) > tolerances.significant(tol)
-        return share * jnp.where(matters, change, length) > tolerances.coarse(tol) / 2
+        return share * jnp.where(matters(share, fall), change, length) > tolerances.coarse(tol) / 2
 
     def measured() -> tuple[Scalar, Work]:
         # Rounding a Hessian to a matrix loses the curvature of a valley. A product keeps it.
@@ -134,18 +143,27 @@ def _fall_along(
         fall = share * (slope - share * curvature / 2) - (point.objective - best)
         noise = _noise(here)
         real = (fall > _NOISE_MARGIN * noise) & (jnp.abs(best) > _VANISHED * noise)
-        real &= is_long(share, fall)
+        # On the side of a valley, the step is short however far away the minimiser is.
+        on_side = matters(share, fall) & (fall < _TENDS_TO_ZERO * jnp.abs(best))
+        real &= is_long(share, fall) | on_side
         work = summed(hessian_work(problem, 1), counted(_NOISE_SAMPLES))
-        return jnp.where(real, relative(fall, share), 0), work
+        hidden = jnp.where(noise > tolerable_noise, ratio(noise, jnp.abs(best) + noise), 0)
+        return jnp.maximum(jnp.where(real, relative(fall, share), 0), hidden), work
 
-    suspect = live & is_long(longest, longest * slope) & (relative(longest * slope, longest) > tol)
-    return cond_any(suspect, measured, (jnp.zeros_like(tol), counted()))
+    suspect = is_long(longest, longest * slope) & (relative(longest * slope, longest) > tol)
+    suspect |= matters(longest, longest * slope) | (objective_noise(point) > tolerable_noise)
+    return cond_any(live & suspect, measured, (jnp.zeros_like(tol), counted()))
 
 
 def promised_fall(
-    here: Measurement, step: Proposal, best: Scalar, tol: Scalar, live: Flag
+    here: Measurement,
+    step: Proposal,
+    best: Scalar,
+    tolerable_noise: Scalar,
+    tol: Scalar,
+    live: Flag,
 ) -> tuple[Proposal, Scalar]:
     """`step` with the test's work added, and the relative fall that the test finds."""
     direction, search = (step.newton, counted()) if step.newton else _direction_by_cg(here, live)
-    fall, work = _fall_along(here, direction, best, tol, live)
+    fall, work = _fall_along(here, direction, best, tolerable_noise, tol, live)
     return step._replace(work=summed(step.work, search, work), newton=None), fall
