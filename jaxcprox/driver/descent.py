@@ -73,7 +73,7 @@ class Descent(NamedTuple):
     ceiling: Scalar
     """An objective above this is clearly higher than that of some feasible point so far."""
     tested_noise: Scalar
-    """The rounding error to expect in f at the last point that a test cleared."""
+    """The rounding error to expect in f at the point of the test that last set `cleared`."""
     level_since: Count
     """The step of that fall, or of a later check that refuted its point."""
     passed: Flag
@@ -81,7 +81,10 @@ class Descent(NamedTuple):
     fell_after_passing: Flag
     """Whether the objective fell after that, so that passing does not mean much here."""
     cleared: Flag
-    """Whether the last Newton test since that fall promised too little to fail the solve."""
+    """Whether the last Newton test since that fall promised too little to fail the solve.
+
+    A test far above the best point does not count, and a far noisier point ends the clearance.
+    """
     disputed: Flag
     """Whether any Newton test since that fall has refuted its point, or missed the best one."""
     refuted: Flag

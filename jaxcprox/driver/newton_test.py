@@ -2,7 +2,7 @@
 
 That allowance is the gradient which rounding x causes. In a narrow valley, the steep sides make it
 larger than the slope along the floor. But they add almost nothing to the slope along a Newton step,
-which follows the floor. So the point is refuted if such a step is long and promises a clear fall.
+which follows the floor. So the point is refuted if such a step promises a clear fall.
 """
 
 import jax
@@ -111,8 +111,8 @@ def _fall_along(
     """How far below the `best` objective the quadratic model falls, within the size of x.
 
     The fall is relative to the objective, and to the terms that cancel along the move. It is zero
-    if the move is short, or if the fall could be rounding error. But an error of more than
-    `tolerable_noise` could hide a fall that matters, so it counts as a fall itself.
+    if it could be rounding error, or if the move is short and not from a valley's side. But an
+    error of more than `tolerable_noise` could hide a fall that matters, so it counts as one itself.
     """
     problem, point, test = here.problem, here.point, here.test
     move, slope = direction.move, jnp.abs(direction.slope)

@@ -75,19 +75,20 @@ def test_entries_that_degenerate_rows_drive_to_zero_keep_their_units(dtype):
 
 @pytest.mark.slow
 @pytest.mark.parametrize(
-    ("solver", "least_successes"),
+    ("solver", "least_successes", "misses"),
     [
-        (jcp.ProxNewton(dense_hessian_limit=0), 32),
-        (jcp.TMAP(), 32),
-        (jcp.PASA(), 20),
-        (jcp.InteriorPoint(), 8),
+        (jcp.ProxNewton(dense_hessian_limit=0), 32, 0),
+        (jcp.TMAP(), 32, 0),
+        (jcp.PASA(), 20, 3),
+        (jcp.InteriorPoint(), 8, 2),
     ],
     ids=["by products", "TMAP", "PASA", "InteriorPoint"],
 )
-def test_another_solver_finds_them_or_says_that_it_failed(dtype, solver, least_successes):
+def test_another_solver_finds_them_or_says_that_it_failed(dtype, solver, least_successes, misses):
     ends = [(sol.x, data, answer) for sol, data, answer in fits(40, solver=solver) if sol.success]
-    # A negative rate leads to a plateau, where the model is a parabola. Its points are stationary.
-    ends = [end for end in ends if end[0][1] > 0]
     ratios = np.array([squares(x, data) / squares(answer, data) for x, data, answer in ends])
-    assert len(ends) >= least_successes
-    assert ratios.max() <= 1.01
+    rates = np.array([x[1] for x, _, _ in ends])
+    assert np.sum(rates > 0) >= least_successes
+    assert np.sum(ratios > 1.01) <= misses
+    # A miss may lie only on the plateau of negative rates, where the model is a parabola.
+    assert ratios[rates > 0].max() <= 1.01
