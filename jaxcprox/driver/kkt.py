@@ -40,6 +40,8 @@ _LEAST_ROW_SHARE = 1e-4
 """A size that moves no row by this share of its magnitude is too small to excuse a residual."""
 _GROUP_SPREAD = 100.0
 """Where r couples entries, they share a prox step. It may be this much too long for some."""
+_UNMET_MARGIN = 10.0
+"""The pull of rows that are not met may move an entry by this many `tol` of its size."""
 
 
 class Tolerance(NamedTuple):
@@ -169,6 +171,17 @@ def _weakest_effects(point: Point, tol: Scalar) -> tuple[Scalar, Scalar]:
     return over_size, over_x
 
 
+def _unmet_multipliers(point: Point, y: Rows, violation: Rows, tol: Scalar) -> Rows:
+    """|y|, times the share of its own terms by which each row misses.
+
+    The row v²·u = w is within rounding of u = 0 once v is huge, whatever w is. Its multiplier can
+    then hold w anywhere. A miss of more than `tol` of a row's scale either fails the test of
+    feasibility or is the row's own noise, so it does not count here.
+    """
+    miss = jnp.minimum(violation, jnp.minimum(tol * point.row_scale, point.row_terms))
+    return jnp.abs(y) * ratio(miss, point.row_terms)
+
+
 def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar) -> Certificate:
     """The residuals are scaled so that the test is kkt ≤ `tol`."""
     x, c, jacobian, regularizer = point.x, point.constraints, point.jacobian, problem.regularizer
@@ -181,7 +194,8 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     gap = jnp.where(y == 0, 0, jnp.maximum(gap, 0))
 
     evidence = row_evidence(problem, point)
-    row_terms, row_density = jacobian.abs_rmv(jnp.stack([jnp.abs(y), evidence]))
+    unmet = [_unmet_multipliers(point, y, violation, tol)] if problem.curved else []
+    row_terms, row_density, *pulls = jacobian.abs_rmv(jnp.stack([jnp.abs(y), evidence, *unmet]))
     cost = point.gradient_terms
     if not regularizer.elastic:
         # Only |∂r| ≈ |∇f + Jᵀy| is known, for the entries that r couples together.
@@ -204,7 +218,12 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     )
     step = ratio(point.size, jnp.where(rate > 0, rate, 1))
     moved = jnp.abs(x - problem.prox(x - step * lagrangian_gradient, step)) / point.size
-    stationarity, plain, farthest = largest_of(errors, ratio(residual, terms), moved)
+    misses = errors
+    if problem.curved:
+        pull = pulls[0] * jnp.abs(x) / point.size
+        harmless = allowed + _UNMET_MARGIN * tol * (terms + point.curvature)
+        misses = jnp.maximum(errors, ratio(pull, harmless))
+    stationarity, plain, farthest = largest_of(misses, ratio(residual, terms), moved)
 
     # A multiplier may belong to a row that is off its limit only if no entry would miss it.
     unit = tolerances.sqrt_tiny(x)
