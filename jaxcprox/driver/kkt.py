@@ -175,8 +175,8 @@ def _unmet_multipliers(point: Point, y: Rows, violation: Rows, tol: Scalar) -> R
     """|y|, times the share of its own terms by which each row misses.
 
     The row v²·u = w is within rounding of u = 0 once v is huge, whatever w is. Its multiplier can
-    then hold w anywhere. A miss of more than `tol` of a row's scale either fails the test of
-    feasibility or is the row's own noise, so it does not count here.
+    then hold w anywhere. A miss counts only up to `tol` of the row's scale. Any more either fails
+    the test of feasibility or is the row's own noise.
     """
     miss = jnp.minimum(violation, jnp.minimum(tol * point.row_scale, point.row_terms))
     return jnp.abs(y) * ratio(miss, point.row_terms)
