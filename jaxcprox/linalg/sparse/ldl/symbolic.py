@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import pymetis
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
@@ -15,7 +14,11 @@ _DENSE_DEGREE = 10
 
 
 def nested_dissection(graph: sparse.csr_array) -> Index:
-    """An order that keeps the elimination tree low."""
+    """An order that keeps the elimination tree low, or `minimum_degree` without pymetis."""
+    try:
+        import pymetis
+    except ImportError:
+        return minimum_degree(graph)
     adjacency = pymetis.CSRAdjacency(as_list(graph.indptr), as_list(graph.indices))
     return np.asarray(pymetis.nested_dissection(adjacency)[0])
 
