@@ -1,6 +1,6 @@
 """The point on the central path at a given barrier parameter."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
@@ -19,6 +19,7 @@ from ..solvers.interior_point.start import started
 from ..solvers.interior_point.state import Phase, State
 from ..transforms.batching import update_any
 from ..transforms.control import while_loop
+from ..transforms.lowering import Batch, lowered_call
 from ..transforms.trees import select
 
 _MAX_PASSES = 200
@@ -44,6 +45,19 @@ def centre_near(
     problem: Problem, x: Vector, y: Rows, scales: Scales, mu: Scalar, live: Flag
 ) -> Centre:
     """Solve the barrier problem at `mu`, from a solution (x, y) of the problem itself."""
+    return lowered_call(_planned, _outline, problem, x, y, scales, mu, live)
+
+
+def _outline(problem: Problem, x: Vector, *_: Any) -> Centre:
+    problem.exercise()
+    return Centre(State.before(problem, warm=False).current, jnp.array(False), x, x)
+
+
+def _planned(batch: Batch, *args: Any) -> Centre:
+    return batch.run(_centre, batch.widths(lambda axis: axis.size), *args)
+
+
+def _centre(problem: Problem, x: Vector, y: Rows, scales: Scales, mu: Scalar, live: Flag) -> Centre:
     settings, no, tol = (
         InteriorPoint().settings(x),
         jnp.array(False),

@@ -7,14 +7,14 @@ the curvature of r.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ..linalg import tolerances
-from ..linalg.saddle import PrimalDual, Saddle, joined, saddle_solver
+from ..linalg.saddle import PrimalDual, Saddle, joined, matrix_bytes, saddle_solver
 from ..linalg.tolerances import epsilon
 from ..linalg.vectors import (
     Flag,
@@ -30,7 +30,7 @@ from ..problem.evaluate import Effort, evaluate
 from ..problem.scales import Scales, on_bounds
 from ..problem.standard_form import Problem
 from ..regularizers.sets import ConvexSet
-from ..transforms.batching import one_by_one
+from ..transforms.lowering import Axis, Batch, lowered_call
 
 _NEARBY = 1e-2
 """The distance of `Frame.nearby` from x, relative to the size. It is an empirical choice."""
@@ -139,27 +139,18 @@ def _hessian(problem: Problem, frame: Frame, x: Vector, y: Rows) -> Callable[[Ve
     )
 
 
-def inverse_jacobian(
-    problem: Problem,
-    frame: Frame,
-    x: Vector,
-    y: Rows,
-    guard: Callable[[PrimalDual, Flag], PrimalDual],
-) -> Callable[[PrimalDual], PrimalDual]:
-    """The inverse of `residual`'s Jacobian in (x, y), as a linear map that JAX can transpose.
+class _Linearised(NamedTuple):
+    """The symmetric system of `inverse_jacobian`, with the maps that it is made of."""
 
-    For a right-hand side (a, b), put dx = e + P w with e = (I − P) a, which is zero on the entries
-    that are free. With H the Lagrangian's Hessian, multiplying by P/t gives a symmetric system:
+    system: Saddle
+    hessian: Callable[[Vector], Vector]
+    passed: Callable[[Vector], Vector]
+    """Products with P."""
+    root: Vector
+    """The square root of P's diagonal, where P is diagonal."""
 
-        (P H P + P (I − P)/t) w + P Jᵀ dy = P ((a + e)/t − H e)        J P w = b − J e
 
-    Under a separable term such as an entropy, P is diagonal and may be tiny. There √P takes its
-    place as the factor of w and of the equation, which keeps the system's diagonal near 1/t. Those
-    entries of dx are then recomputed from their own equations, so that each has its own relative
-    accuracy, and a huge cotangent on one of them does not drown the others.
-
-    `guard` receives each solution of the system, and whether that can be trusted.
-    """
+def _linearised(problem: Problem, frame: Frame, x: Vector, y: Rows) -> _Linearised:
     t, jacobian, hessian = frame.step, problem.jacobian(x), _hessian(problem, frame, x, y)
     prox_jacobian = problem.prox_jacobian(_prox_argument(problem, frame, x, y), t)
     free = (prox_jacobian(generic_direction(x)) != 0) & ~frame.absent
@@ -181,20 +172,67 @@ def inverse_jacobian(
     if not problem.regularizer.axis_aligned:
         # No mask removes the null space of P, along which an inverse would magnify rounding error.
         system = system._replace(regular=lambda w: reduced_hessian(w, tolerances.half_digits(t)))
+    return _Linearised(system, hessian, passed, root)
+
+
+def _solved(
+    problem: Problem, frame: Frame, x: Vector, y: Rows, rhs: PrimalDual
+) -> tuple[PrimalDual, Flag]:
+    system, hessian, passed, _ = _linearised(problem, frame, x, y)
     if problem.sparse:
-        share = jnp.where(free, passed(jnp.ones_like(x)), 1)
-        matrix = problem.kkt_matrix(jacobian, hessian, frame.size)
-        solver = saddle_solver(system._replace(matrix=matrix, shift=(1 - share) / share / t))
-    elif problem.constant_hessian is None:
-        solver = saddle_solver(system, problem.matrix_free)
-    else:
+        share = jnp.where(system.free, passed(jnp.ones_like(x)), 1)
+        matrix = problem.kkt_matrix(system.jacobian, hessian, frame.size)
+        system = system._replace(matrix=matrix, shift=(1 - share) / share / frame.step)
+    elif problem.constant_hessian is not None:
         entries = problem.constant_hessian, problem.dense_jacobian(x)
         system = system._replace(entries=entries, elimination=problem.elimination)
-        solve_member = lambda rhs: saddle_solver(system)(rhs)
-        largest = problem.largest_looped_batch
-        solver = lambda rhs: one_by_one(solve_member, rhs, largest_batch=largest, shares=True)
+    return saddle_solver(system, problem.matrix_free)(rhs)
 
-    solve = lambda _, rhs: guard(*solver(rhs))
+
+def like_a_solve(problem: Problem, *args: Any) -> tuple[PrimalDual, Flag]:
+    """The shapes of a linear solve whose last argument is its right-hand side."""
+    problem.exercise()
+    return args[-1], jnp.array(True)
+
+
+def _planned(batch: Batch, *args: Any) -> tuple[PrimalDual, Flag]:
+    """A CPU may take a batch of QPs in turn, unless only their right-hand sides differ."""
+    problem, *_, rhs = batch.member
+    has_own_system = lambda mapped: any(jax.tree.leaves(mapped[:-1]))
+
+    def on_a_cpu(axis: Axis) -> int:
+        own_qp = problem.constant_hessian is not None and has_own_system(axis.mapped)
+        return problem.cpu_width(axis.size) if own_qp else axis.size
+
+    widths = batch.widths(on_a_cpu, lambda mapped: matrix_bytes(rhs) * has_own_system(mapped))
+    return batch.run(_solved, widths, *args)
+
+
+def inverse_jacobian(
+    problem: Problem,
+    frame: Frame,
+    x: Vector,
+    y: Rows,
+    guard: Callable[[PrimalDual, Flag], PrimalDual],
+) -> Callable[[PrimalDual], PrimalDual]:
+    """The inverse of `residual`'s Jacobian in (x, y), as a linear map that JAX can transpose.
+
+    For a right-hand side (a, b), put dx = e + P w with e = (I − P) a, which is zero on the entries
+    that are free. With H the Lagrangian's Hessian, multiplying by P/t gives a symmetric system:
+
+        (P H P + P (I − P)/t) w + P Jᵀ dy = P ((a + e)/t − H e)        J P w = b − J e
+
+    Under a separable term such as an entropy, P is diagonal and may be tiny. There √P takes its
+    place as the factor of w and of the equation, which keeps the system's diagonal near 1/t. Those
+    entries of dx are then recomputed from their own equations, so that each has its own relative
+    accuracy, and a huge cotangent on one of them does not drown the others.
+
+    `guard` receives each solution of the system, and whether that can be trusted.
+    """
+    system, hessian, passed, root = _linearised(problem, frame, x, y)
+    t, jacobian, tangent = frame.step, system.jacobian, system.tangent
+    curved = problem.regularizer.curved
+    solve = lambda _, rhs: guard(*lowered_call(_planned, like_a_solve, problem, frame, x, y, rhs))
 
     def inverse(rhs: PrimalDual) -> PrimalDual:
         a, b = jnp.split(rhs, [x.size])

@@ -5,17 +5,20 @@ becomes the minimum over t of l1·t − μ·log(t − x) − μ·log(t + x). Its
 """
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Bool
 
 from ..linalg.saddle import PrimalDual, Saddle, joined, saddle_solver
 from ..linalg.vectors import Flag, Rows, Scalar, Vector, total
 from ..problem.standard_form import Problem
 from ..solvers.interior_point.barrier import Barrier, Unknowns, limits_of
+from ..transforms.lowering import Batch, lowered_call
 from ..transforms.trees import frozen
 from .centre import Centre
-from .conditions import lagrangian_gradient
+from .conditions import lagrangian_gradient, like_a_solve
 
 
 def _barrier_terms(barrier: Barrier, at: Unknowns, mu: Scalar, v: PrimalDual) -> Scalar:
@@ -33,6 +36,30 @@ def _smoothed_regularizer(barrier: Barrier, mu: Scalar, v: PrimalDual) -> Scalar
     return total(
         jnp.where(barrier.present[2], kink, barrier.linear_cost * v) + barrier.l2 * v**2 / 2
     )
+
+
+def _solved(
+    problem: Problem,
+    centre: Centre,
+    free: Bool[Array, " n"],
+    rows: Bool[Array, " m"],
+    weight: Vector,
+    softness: Rows,
+    rhs: PrimalDual,
+) -> tuple[PrimalDual, Flag]:
+    """Solve with the barrier problem's KKT matrix. `weight` is the curvature of the barrier."""
+    x, y = centre.unknowns.v[: free.size], centre.unknowns.y
+    jacobian, hessian = problem.jacobian(x), problem.hessian(x, y, jnp.ones((), x.dtype))
+    tangent = lambda w: jnp.where(free, w, 0)
+    matrix = problem.kkt_matrix(jacobian, hessian, centre.size)
+    scale = jax.lax.rsqrt(matrix.hessian_diagonal() + weight + centre.typical_weight)
+    reduced = lambda w: tangent(hessian(tangent(w)) + weight * w)
+    system = Saddle(reduced, jacobian, tangent, free, rows, scale)
+    return saddle_solver(system._replace(matrix=matrix, shift=weight, softness=softness))(rhs)
+
+
+def _planned(batch: Batch, *args: Any) -> tuple[PrimalDual, Flag]:
+    return batch.run(_solved, batch.widths(lambda axis: axis.size), *args)
 
 
 def barrier_optimum(
@@ -64,31 +91,14 @@ def barrier_optimum(
         top = jnp.where(fixed[:n], 0, lagrangian_gradient(problem, x, y) + forces[:n])
         return joined(top, jnp.where(fixed[n:], gap, softness * (forces[n:] - y)))
 
-    constant, x, free = frozen(problem), at.v[:n], ~fixed[:n]
-    jacobian, hessian = constant.jacobian(x), constant.hessian(x, at.y, jnp.ones_like(mu))
-    tangent = lambda w: jnp.where(free, w, 0)
-    matrix = constant.kkt_matrix(jacobian, hessian, centre.size)
-    scale = jax.lax.rsqrt(matrix.hessian_diagonal() + weight[:n] + centre.typical_weight)
-    reduced = lambda w: tangent(hessian(tangent(w)) + weight[:n] * w)
-    system = Saddle(
-        reduced,
-        jacobian,
-        tangent,
-        free,
-        rows,
-        scale,
-        matrix=matrix,
-        shift=weight[:n],
-        softness=softness,
-    )
-    solver = saddle_solver(system)
-
     def solve(_: Callable[..., PrimalDual], rhs: PrimalDual) -> PrimalDual:
-        solution, trusted = solver(rhs)
+        parts = problem, centre, ~fixed[:n], rows, weight[:n], softness
+        solution, trusted = lowered_call(_planned, like_a_solve, *parts, rhs)
         return guard(solution, trusted & centre.found)
 
     tangent_solve = lambda linear, rhs: jax.lax.custom_linear_solve(linear, rhs, solve, solve)
-    x, y = unpacked(jax.lax.custom_root(conditions, joined(x, at.y), lambda _, u: u, tangent_solve))
+    found = joined(at.v[:n], at.y)
+    x, y = unpacked(jax.lax.custom_root(conditions, found, lambda _, u: u, tangent_solve))
 
     c = problem.constraints(x)
     v = joined(x, c)

@@ -2,9 +2,8 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -38,7 +37,7 @@ def _predicted(problem: Problem, last: _Last, weight: Scalar) -> Start:
     return last.start._replace(x=problem.regularizer.stop_at_kink(x, x + share * last.move))
 
 
-def follow(
+def along_path(
     run: Run,
     problem: Problem,
     solver: Solver,
@@ -63,18 +62,3 @@ def follow(
     start, unknown = start._replace(certified=jnp.array(False)), jnp.nan * weights[0]
     first = _Last(start, unknown, jnp.zeros_like(start.x), unknown)
     return jax.lax.scan(advance, first, jnp.arange(weights.size))[1]
-
-
-def sweep(run: Run, problem: Problem, solver: Solver, start: Start, mapped: Any) -> Outcome:
-    """The outcomes for a batch of regularizers, which are solved from the strongest down.
-
-    `mapped` has a flag for each leaf of the regularizer: whether its first axis is the batch.
-    """
-    members, shared = eqx.partition(problem.regularizer, mapped)
-    weights = jax.vmap(lambda own: eqx.combine(own, shared).strength(start.x))(members)
-    order = jnp.argsort(-weights)
-    member = lambda k: eqx.combine(jax.tree.map(lambda v: v[order[k]], members), shared)
-    problem = dataclasses.replace(problem, regularizer=member(jnp.zeros((), int)))
-    outcomes = follow(run, problem, solver, start, weights[order], member)
-    places = jnp.argsort(order)
-    return jax.tree.map(lambda v: v[places], outcomes)

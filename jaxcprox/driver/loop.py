@@ -17,8 +17,11 @@ from ..transforms.trees import select
 from . import kkt, newton_test
 from .descent import is_at_rounding, tests_before_saddle_check
 from .measurement import Measurement, Trajectory, measure
-from .record import Record, Tally
+from .record import Record, Recording, Tally
 from .termination import RUNNING, EvaluatedPoint, Termination, TerminationState
+
+Report = Callable[[Count, Scalar, KKT, Flag], None]
+"""It is told the steps so far, the objective, the residuals, and whether the solve goes on."""
 
 
 class Start(NamedTuple):
@@ -95,18 +98,15 @@ def run(
     start: Start,
     tolerance: kkt.Tolerance,
     max_steps: Count,
-    *,
-    recorded_rows: int = 0,
-    history: bool = False,
-    trace: bool = False,
-    report: Callable[[Count, Scalar, KKT, Flag], None] | None = None,
+    recording: Recording,
+    report: Report | None,
 ) -> Outcome:
     """Step from `start` until the KKT test holds or a failure is established."""
     tol, certified, second_order = tolerance.target, start.certified, solver.second_order
     may_be_in_valley = newton_test.applies(problem, solver)
     tested = may_be_in_valley is not False
     termination = Termination.of(problem, tolerance, max_steps, start.x, certified, solver, tested)
-    blank = dict.fromkeys(solver.traced_names, jnp.zeros_like(tol)) if trace else None
+    blank = dict.fromkeys(solver.traced_names, jnp.zeros_like(tol)) if recording.trace else None
 
     def advance(carry: _Carry) -> _Carry:
         proposal, last, trajectory = carry.proposal, carry.state, carry.trajectory
@@ -148,7 +148,7 @@ def run(
         halfway = jnp.where(
             (trajectory.steps == 0) & here.finite, x, (x + trajectory.previous_x) / 2
         )
-        allowance = 1 if recorded_rows or report else jnp.maximum(max_steps - trajectory.steps, 1)
+        allowance = 1 if recording.rows or report else jnp.maximum(max_steps - trajectory.steps, 1)
         flags = live, checking, exact
 
         def step(old: tuple[Proposal, Scalar | None]) -> tuple[Proposal, Scalar | None]:
@@ -205,17 +205,36 @@ def run(
             record=record.with_row(trajectory.steps, following.trace, stepping),
         )
 
+    carry = _first_carry(problem, solver, start, recording)
+    carry = while_loop(lambda carry: carry.state.status == RUNNING, advance, carry)
+    return _outcome(problem, solver, carry)
+
+
+def outline(
+    problem: Problem, solver: Solver, start: Start, recording: Recording, report: Report | None
+) -> Outcome:
+    """An outcome with the shapes of `run`'s. It calls each of the user's functions, but no step."""
+    carry = _first_carry(problem, solver, start, recording)
+    best = carry.state.best
+    problem.exercise()
+    if report is not None:
+        report(carry.trajectory.steps, best.objective, best.kkt, start.certified)
+    return _outcome(problem, solver, carry)._replace(carried=None)
+
+
+def _first_carry(problem: Problem, solver: Solver, start: Start, recording: Recording) -> _Carry:
     # An infinite weight makes r infinite off zero. A prox of no length moves x into its domain.
     x = problem.clip_to_bounds(problem.regularizer.prox(start.x, jnp.zeros_like(start.x)))
-    carry = _Carry(
+    return _Carry(
         proposal=Proposal(x, start.y, start.state, jnp.array(True), counted()),
         state=TerminationState.before(x, start.y),
         trajectory=Trajectory.before(problem, x, start.scales),
         tally=Tally.before(solver.setup_work(problem)),
-        record=Record.blank(problem, solver, recorded_rows, history, trace),
+        record=Record.blank(problem, solver, recording),
     )
-    carry = while_loop(lambda carry: carry.state.status == RUNNING, advance, carry)
 
+
+def _outcome(problem: Problem, solver: Solver, carry: _Carry) -> Outcome:
     end, tally, record = carry.state, carry.tally, carry.record
     return Outcome(
         best=end.best,

@@ -60,6 +60,14 @@ class Tally(NamedTuple):
         return Evaluations(probes, probes, repeats + self.samples, jacobians)
 
 
+class Recording(NamedTuple):
+    """What to keep of each step."""
+
+    rows: int
+    history: bool
+    trace: bool
+
+
 class Record(NamedTuple):
     """Tables with a row for each point. One that was not asked for is None."""
 
@@ -68,9 +76,8 @@ class Record(NamedTuple):
     """By name. Its x is flat."""
 
     @classmethod
-    def blank(
-        cls, problem: Problem, solver: Solver, rows: int, history: bool, trace: bool
-    ) -> "Record":
+    def blank(cls, problem: Problem, solver: Solver, recording: Recording) -> "Record":
+        rows, history, trace = recording
         table = lambda *shape: jnp.full((rows, *shape), jnp.nan, problem.lower.dtype)
         names = *History._fields, *Stats._fields[1:], *solver.traced_names, *solver.point_names
         vectors = {"x": problem.lower.size, "y": problem.num_rows}

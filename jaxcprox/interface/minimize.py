@@ -108,6 +108,4 @@ def minimize(
 
 @compiled
 def _minimize(statement: Statement, request: Request) -> Solution:
-    solve = Solve(statement, request)
-    problem = solve.problem
-    return solve.solution(problem, solve.run(problem, solve.start))
+    return Solve(statement, request).alone()

@@ -1,20 +1,17 @@
 """`path`."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from ..driver.continuation import follow
 from ..problem.linear import Linear
 from ..regularizers import L1, Regularizer
 from ..solution import Solution
 from ..solvers import Solver
-from ..transforms.trees import concrete, frozen
+from ..transforms.trees import concrete
 from .compiled import compiled
 from .finish import finished
 from .inputs.request import Request, read_request
@@ -48,11 +45,12 @@ def path(
     has_aux: bool = False,
     trace: bool = False,
 ) -> Solution:
-    """Minimise fn(x) + w·regularizer(x) for each w in `weights`, in one compiled loop.
+    """Minimise fn(x) + w·regularizer(x) for each w in `weights`, in one compiled program.
 
     The weights are taken in the order given, and each solve starts from the last one that
-    converged, so go from large to small. `lambda_max` gives the natural first weight. The
-    arguments that are not listed here are as in `minimize`, and the limits apply to each solve.
+    converged, so go from large to small. But an accelerator solves a convex linear model for all
+    its weights at once. `lambda_max` gives the natural first weight. The arguments that are not
+    listed here are as in `minimize`, and the limits apply to each solve.
 
     Args:
         weights: A vector of finite weights that are at least 0.
@@ -106,14 +104,5 @@ def _read_weights(weights: Any) -> Any:
 
 @compiled
 def _path(statement: Statement, request: Request, weights: Float[Array, " k"]) -> Solution:
-    solve = Solve(statement, request, shared=True)
-    whole, weights = solve.problem, weights.astype(solve.form.dtype)
-    scaled = lambda weight: dataclasses.replace(whole.regularizer, weight=weight)
-    run = lambda problem, start, index: solve.run(problem, start, index, weights.size)
-    at = lambda index: frozen(scaled(weights[index]))
-    outcomes = follow(run, frozen(whole), solve.solver, solve.start, frozen(weights), at)
-    # Derivatives are attached outside the loop, which would save the data for every weight.
-    finish = lambda w, outcome: solve.solution(
-        dataclasses.replace(whole, regularizer=scaled(w)), outcome
-    )
-    return jax.vmap(finish)(weights, outcomes)
+    solve = Solve(statement, request)
+    return solve.along(weights.astype(solve.form.dtype))

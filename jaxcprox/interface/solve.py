@@ -1,40 +1,33 @@
 """A request as it is traced: the start, the loop, and the differentiable Solution."""
 
-import functools
-from collections.abc import Callable
-from typing import Any
+import dataclasses
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..derivative.implicit import Optimum, differentiable
 from ..driver import loop
-from ..driver.continuation import sweep
+from ..driver.batches import Job, iterate
 from ..driver.kkt import Tolerance, bound_multipliers
-from ..driver.support import counted_value, on_support, select_and_fit
-from ..linalg.vectors import Count
+from ..driver.support import counted_value, on_support
 from ..problem.layout import Layout, flatten
 from ..problem.scales import Scales
 from ..problem.standard_form import Problem
 from ..solution import Solution, Status
-from ..solvers import Solver
 from ..solvers.choice import choose
-from ..transforms.batching import one_by_one, with_batching_rule
 from ..transforms.trees import frozen
 from .inputs.request import Request
 from .inputs.statement import Statement, Translation
 from .reporting.progress import Bar
 
 
-def _start(
-    form: Translation, problem: Problem, solver: Solver, warm: Solution | None
-) -> loop.Start:
+def _start(form: Translation, problem: Problem, warm: Solution | None) -> loop.Start:
     no_multipliers = jnp.zeros_like(problem.row_lower)
     if warm is None:
-        state = solver.init(problem)
         scales = Scales.at_start(problem, form.x0)
-        return loop.Start(form.x0, no_multipliers, scales, state, jnp.array(False))
+        return loop.Start(form.x0, no_multipliers, scales, None, jnp.array(False))
     expected = form.user_multipliers(no_multipliers, form.x0)
     for name, wanted in expected._asdict().items():
         found = getattr(warm.multipliers, name)
@@ -51,30 +44,17 @@ def _start(
         x=x,
         y=form.flat_multipliers(warm.multipliers),
         scales=jax.tree.map(cast, scales),
-        state=solver.init(problem, warm.memory["solver"]),
+        state=warm.memory["solver"],
         certified=warm.success,
     )
 
 
-def _swept(single: Callable[..., loop.Outcome], inputs: Any, mapped: Any) -> loop.Outcome | None:
-    """A batch in which only the regularizer varies is a path."""
-    (problem, solver, start, *limits), varying = inputs, mapped[0].regularizer
-    if sum(jax.tree.leaves(mapped)) > sum(jax.tree.leaves(varying)):
-        return None
-    run = lambda problem, start, _: single(problem, solver, start, *limits)
-    prepared = solver.prepared(problem, shared=True)
-    start = start if prepared is problem else start._replace(state=solver.init(prepared))
-    return sweep(run, prepared, solver, start, varying)
-
-
 class Solve:
-    """The iterations are never differentiated: `run` freezes all that they see."""
+    """The iterations are never differentiated. `_solution` attaches the derivatives."""
 
-    def __init__(self, statement: Statement, request: Request, shared: bool = False):
-        """`shared` says that many solves will use the problem."""
+    def __init__(self, statement: Statement, request: Request):
         self.request, self.form = request, Translation(statement)
         problem, solver = choose(self.form.problem, request.solver)
-        self.problem = solver.prepared(problem, shared)
         if request.smoothing is not None and (
             not problem.regularizer.elastic or problem.regularizer.folded
         ):
@@ -82,36 +62,30 @@ class Solve:
                 "`smoothing` needs a barrier problem, which exists only for `L1`, `ElasticNet` or "
                 "no regularizer. Pass `smoothing=None` for the exact derivative."
             )
-        self.solver = frozen(solver)
-        self.start = frozen(_start(self.form, self.problem, self.solver, request.warm_start))
-
-    def run(
-        self, problem: Problem, start: loop.Start, index: Count | int = 0, solves: int = 1
-    ) -> loop.Outcome:
-        """`index` is the place of this solve among the `solves` of a path."""
-        run = lambda problem, start: self._run(problem, start, index, solves)
-        if problem.regularizer.counts:
-            return select_and_fit(run, frozen(problem), start)
-        return run(problem, start)
-
-    def _run(
-        self, problem: Problem, start: loop.Start, index: Count | int, solves: int
-    ) -> loop.Outcome:
-        request = self.request
         tolerance = Tolerance(*(jnp.asarray(t).astype(self.form.dtype) for t in request.tolerance))
-        limits = frozen(tolerance), jnp.asarray(request.max_steps).astype(int)
-        inputs = frozen(problem), self.solver, start, *limits
-        run = functools.partial(loop.run, **request.recording._asdict())
-        if request.progress:
-            return run(*inputs, report=Bar(frozen(tolerance.target), index, solves))
-        single = functools.partial(one_by_one, run, largest_batch=problem.largest_looped_batch)
-        if solves > 1 or not problem.sweeps_along_path:
-            return single(*inputs)
-        return with_batching_rule(
-            single, _swept, *inputs, finish=lambda end: end._replace(carried=None)
+        self.job = Job(
+            problem=problem,
+            solver=solver,
+            start=_start(self.form, problem, request.warm_start),
+            tolerance=tolerance,
+            max_steps=jnp.asarray(request.max_steps).astype(int),
+            recording=request.recording,
+            progress=jax.tree_util.Partial(Bar, tolerance.target) if request.progress else None,
         )
 
-    def solution(self, problem: Problem, outcome: loop.Outcome) -> Solution:
+    def alone(self) -> Solution:
+        return self._solution(self.job.problem, iterate(self.job))
+
+    def along(self, weights: Float[Array, " k"]) -> Solution:
+        """The path on which the regularizer is multiplied by each of the `weights`."""
+        whole, start = self.job.problem, self.job.start._replace(certified=jnp.array(False))
+        at = lambda w: dataclasses.replace(
+            whole, regularizer=dataclasses.replace(whole.regularizer, weight=w)
+        )
+        outcomes = iterate(self.job._replace(problem=at(weights), start=start, is_path=True))
+        return jax.vmap(lambda w, outcome: self._solution(at(w), outcome))(weights, outcomes)
+
+    def _solution(self, problem: Problem, outcome: loop.Outcome) -> Solution:
         """The outcome in the user's pytrees, as a function of the arrays in `problem`."""
         best, form, scales = outcome.best, self.form, outcome.scales
         counted = counted_value(problem.regularizer, best.x) if problem.regularizer.counts else None

@@ -6,7 +6,6 @@
 
 import abc
 import dataclasses
-import enum
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
@@ -16,7 +15,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..transforms.jaxprs import Converted
+from ..transforms.lowering import by_platform, on_cpu
 from . import tolerances
+from .buffers import Usage as Usage
+from .buffers import accelerator_buffers, cpu_buffers
 from .packing import Packing, smallest_fit
 from .vectors import Vector, random_direction, ratio
 
@@ -25,35 +27,13 @@ T = TypeVar("T")
 Samples = Float[Array, " samples"]
 """One entry for each row of A."""
 
-# These sizes and ratios are empirical choices. See `packing.py` for buffers and capacities.
-_CAPACITIES = (96, 256)
-"""The small buffers for the columns in use of a dense matrix. From 128 on, LAPACK wakes threads."""
-_MAX_FACTORISED = 2 * _CAPACITIES[-1]
-"""The most columns for which a solver may form and factorise their Gram matrix."""
-_LARGE_RATIO = 8
-"""A large matrix has one more buffer, which holds one column in this many."""
-_GROUPS_RATIO = 3
-"""With groups the support may far exceed the samples, so a last buffer holds one in this many."""
-_ONCE_RATIO = 16
-"""A single product repays copying at most one column in this many."""
-_OWN_RATIO = 32
-"""Under `vmap`, each member packs its own columns if that copies at most one in this many."""
+# These sizes and ratios are empirical choices.
 _BLOCK_ENTRIES = 2**16
 _PROBES = 16
 """The number of products from which a `LinearOperator` estimates its column norms. With these,
 chance puts about one estimate in a million beyond `_PROBE_SCATTER`, and each slows CG."""
 _PROBE_SCATTER = 10.0
 """An estimate within this factor of the geometric mean is replaced by that mean."""
-
-
-class Usage(enum.Enum):
-    """What the columns in use are wanted for, which decides the buffers that are compiled."""
-
-    ONCE = enum.auto()
-    """One product, which repays copying only a very few columns."""
-    ENTRIES = enum.auto()
-    """A solve in which each entry is zero or not by itself."""
-    GROUPS = enum.auto()
 
 
 class Restriction(NamedTuple):
@@ -113,6 +93,10 @@ class Operator(eqx.Module):
         """Call `fn` on columns that include those `used`, and as few others as is practical."""
         return fn(Restriction(self, Packing.whole(used.size)))
 
+    def workspace(self, vectors: int, usage: Usage) -> int:
+        """The entries that an accelerator needs for a solve that multiplies so many vectors."""
+        return 0
+
     def only(self, used: Bool[Array, " n"]) -> "Operator":
         """An operator that may skip the other columns, as if they were zero."""
         return self
@@ -146,43 +130,43 @@ class DenseMatrix(Operator):
         return u @ self.matrix.astype(u.dtype)
 
     def column_squares(self, weights: Samples) -> Vector:
-        """Block by block, since a squared copy would cost more than a small solve."""
         (m, n), matrix = self.shape, self.matrix
-        height = max(_BLOCK_ENTRIES // n, 1)
+        height, at_once = max(_BLOCK_ENTRIES // n, 1), lambda: weights @ matrix**2
         # To cut the rows would gather data that is sharded by them.
         if m <= 16 * height or not jax.typeof(matrix).sharding.mesh.empty:
-            return weights @ matrix**2
+            return at_once()
 
         def add(block: Array, sums: Vector) -> Vector:
             rows, shares = row_block(matrix, weights, block, height)
             return sums + shares @ rows**2
 
-        return jax.lax.fori_loop(0, -(-m // height), add, jnp.zeros(n, weights.dtype))
+        # A CPU would make a squared copy, which costs more than a small solve.
+        zeros = jnp.zeros(n, weights.dtype)
+        return by_platform(lambda: jax.lax.fori_loop(0, -(-m // height), add, zeros), at_once)
 
     def dense(self, like: Vector) -> Float[Array, "samples n"]:
         return self.matrix.astype(like.dtype)
+
+    def workspace(self, vectors: int, usage: Usage) -> int:
+        """A member's own columns and their weighted copy, their Gram matrix and its factor."""
+        m, n = self.shape
+        buffers = accelerator_buffers(m, n, usage)
+        k = buffers.most_factorised
+        return (m * (1 + len(buffers.capacities)) + 2 * k) * k
 
     def on_columns(
         self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], usage: Usage
     ) -> T:
         m, n = self.shape
-        # A buffer must at least halve the work. A lasso solution has at most m nonzeros, so a
-        # capacity beyond 3m would stay mostly empty.
-        once, most = usage == Usage.ONCE, n if usage == Usage.GROUPS else 3 * max(m, 32)
-        small = [k for k in _CAPACITIES if 2 * k <= n and k <= most]
-        ratios = [_LARGE_RATIO, _GROUPS_RATIO] if usage == Usage.GROUPS else [_LARGE_RATIO]
-        large = [n // k for k in ratios if n // k >= _MAX_FACTORISED and most > 3 * _CAPACITIES[-1]]
+        buffers = (cpu_buffers if on_cpu() else accelerator_buffers)(m, n, usage)
 
         def within(packing: Packing) -> T:
             columns = packing.gather(self.matrix)
-            few = columns.shape[1] <= _MAX_FACTORISED
+            few = columns.shape[1] <= buffers.most_factorised
             return fn(Restriction(DenseMatrix(columns), packing, columns if few else None))
 
-        capacities = [k for k in small if _ONCE_RATIO * k <= n][-1:] if once else small + large
-        # A union of supports outgrows the buffers, so members keep their own where those are tiny.
-        shared = once or _OWN_RATIO * max(capacities, default=n) > n
         whole = lambda: within(Packing.whole(n))
-        return smallest_fit(used, capacities, within, whole, shared=shared)
+        return smallest_fit(used, buffers.capacities, within, whole, shared=buffers.shared)
 
 
 class LinearOperator(Operator):

@@ -16,6 +16,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ..transforms.batching import batch_any
+from ..transforms.lowering import on_cpu
 
 T = TypeVar("T")
 
@@ -24,7 +25,7 @@ _WORD = 32
 _FEW_WORDS = 1024
 """Up to here, two triangular sums are as fast as `jnp.cumsum`, which takes several kernels."""
 _SEARCH_RATIO = 32
-"""A buffer this many times shorter than the vector is filled by binary search, not by a scatter.
+"""A CPU fills a buffer this many times shorter than the vector by binary search, not by a scatter.
 The crossover is empirical."""
 
 
@@ -45,7 +46,7 @@ class Packing(eqx.Module):
     def of(cls, counts: Int[Array, " n"], capacity: int) -> "Packing":
         """The packing for a `running_count`. Entries beyond the capacity are left out."""
         ranks = jnp.arange(1, capacity + 1, dtype=counts.dtype)
-        if capacity * _SEARCH_RATIO < counts.size:
+        if capacity * _SEARCH_RATIO < counts.size and on_cpu():
             return cls(counts.size, jnp.searchsorted(counts, ranks))
         place = jnp.where(jnp.diff(counts, prepend=0) > 0, counts - 1, capacity)
         source = jnp.full(capacity, counts.size, counts.dtype)

@@ -1,21 +1,26 @@
 """An objective that is the loss of a linear model, prepared for a solve."""
 
+import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array
+from jaxtyping import Array, Bool, Float
 
-from ..linalg.dense.gram import tall_gram
-from ..linalg.operator import DenseMatrix, Samples
+from ..linalg.buffers import MAX_FACTORISED
+from ..linalg.dense.gram import BLOCK_ENTRIES, tall_gram
+from ..linalg.operator import DenseMatrix, Restriction, Samples, Usage
+from ..linalg.packing import Packing
 from ..linalg.stacked import Stacked
 from ..linalg.tolerances import epsilon
-from ..linalg.vectors import Scalar, Vector, dot, largest, random_direction, ratio
+from ..linalg.vectors import Scalar, Vector, largest, random_direction, ratio, total
 from ..losses import Loss
 from ..losses.intercept import solve_for_intercepts
 from .normal_equations import NormalEquations
+
+T = TypeVar("T")
 
 _LEAST_ASPECT = 2
 """The samples for each feature from which data count as tall."""
@@ -23,6 +28,8 @@ _MOST_REDUCED = {False: 512, True: 4096}
 """The most features whose Gram matrix is formed: for one solve, and for a path or a sweep."""
 _MOST_KEPT = 2048
 """The most features for which a solver keeps Newton's matrix from step to step."""
+_VECTORS, _SCORES = 40, 6
+"""About how many vectors like x, and like the scores, a solve holds at once."""
 
 
 class Fit(NamedTuple):
@@ -40,6 +47,10 @@ class LinearModel(eqx.Module):
     spread: Vector
     """The Hessian's diagonal, if each sample's loss had unit curvature."""
     normal: NormalEquations | None = None
+    gram: Float[Array, "n n"] | None = None
+    """The constant Hessian, where only directions use it and each gradient reads the data."""
+    in_lockstep: bool = eqx.field(default=False, static=True)
+    """Whether a CPU runs many solves at once, so that their products are matrix products."""
 
     @classmethod
     def of(cls, loss: Loss, x: Array) -> "LinearModel":
@@ -60,17 +71,40 @@ class LinearModel(eqx.Module):
     def keeps_matrix(self) -> bool:
         return self.tall and self.spread.size <= _MOST_KEPT
 
-    def reduced(self, shared: bool) -> "LinearModel":
-        """With the normal equations, if they repay their cost in one solve or in `shared` ones."""
+    @property
+    def has_own_hessian(self) -> bool:
+        """For a model whose leaves are flags: whether any flagged leaf enters AᵀWA."""
+        return any(jax.tree.leaves((self.loss.A, self.loss.sample_weight)))
+
+    def reduces(self, shared: bool) -> bool:
+        """Whether the Gram matrix repays its cost in one solve, or in `shared` ones."""
+        return self.loss.quadratic and self.tall and self.spread.size <= _MOST_REDUCED[shared]
+
+    def reduced(self, shared: bool, directions_only: bool) -> "LinearModel":
+        """With the normal equations or their matrix alone, if the model `reduces`."""
         loss, like = self.loss, self.spread
-        suits = loss.quadratic and self.tall and like.size <= _MOST_REDUCED[shared]
-        if not suits or self.normal is not None:
+        if not self.reduces(shared):
             return self
         scores = loss.shifted(jnp.zeros(loss.target.shape, like.dtype))
         slopes, fit = self.fitted(scores)
         gram = tall_gram(loss.A.dense(like), fit.curvature, loss.fit_intercept)
+        if directions_only:
+            return dataclasses.replace(self, gram=gram)
         normal = NormalEquations(gram, loss.A.rmv(slopes), loss.mean(scores))
         return LinearModel(loss, jnp.diagonal(gram), normal)
+
+    def footprint(self, trials: int, usage: Usage, own_matrix: bool) -> int:
+        """About the bytes of one solve on an accelerator, with that many trial points at once."""
+        A, n, samples = self.loss.A, self.spread.size, len(self.loss.target)
+        A, outputs = (A.A, A.outputs) if isinstance(A, Stacked) else (A, 1)
+        entries = (_VECTORS + 3 * trials) * n + (_SCORES + 2 * trials) * samples * outputs
+        if self.reduces(shared=not own_matrix):
+            entries += 2 * n * n * (n <= MAX_FACTORISED)
+        else:
+            entries += A.workspace(trials * outputs, usage)
+        if own_matrix and isinstance(A, DenseMatrix):
+            entries += min(A.matrix.size, BLOCK_ENTRIES) + min(n, _MOST_REDUCED[True]) ** 2
+        return entries * self.spread.dtype.itemsize
 
     def fitted(self, scores: Samples) -> tuple[Samples, Fit]:
         """The loss's gradient in the scores, and the fit."""
@@ -82,6 +116,28 @@ class LinearModel(eqx.Module):
             sums, weights = jnp.sum(first, axis=0), jnp.sum(second, axis=0)
             first -= second * jnp.where(weights > 0, ratio(sums, weights), 0)[None]
         return first, fit
+
+    def sloped(self, scores: Samples) -> tuple[Samples, Samples, Fit]:
+        """`fitted`, where the intercept is only near its best.
+
+        The gradient comes twice: as it is, and as it would be after the intercept's Newton step.
+        """
+        first, second = map(self.loss.weighted, self.loss.term_derivatives(scores))
+        fit = Fit(scores, second)
+        if not self.loss.fit_intercept:
+            return first, first, fit
+        return first, first + self.score_hessian(fit)(self.intercept_step(fit)(first)), fit
+
+    def on_columns(
+        self, used: Bool[Array, " n"], fn: Callable[[Restriction], T], usage: Usage
+    ) -> T:
+        """`Operator.on_columns`. With the Gram matrix at hand, to copy columns saves nothing."""
+        A = self.loss.A
+        if self.gram is None and not self.in_lockstep:
+            return A.on_columns(used, fn, usage)
+        # A CPU factorises for one member at a time.
+        few = used.size <= MAX_FACTORISED and not self.in_lockstep
+        return fn(Restriction(A, Packing.whole(used.size), A.dense(self.spread) if few else None))
 
     def evaluate(self, x: Vector) -> tuple[Scalar, Vector, Fit]:
         """The value, the gradient and the fit, from one product with A and one with Aᵀ."""
@@ -109,16 +165,29 @@ class LinearModel(eqx.Module):
         independent = loss.A.spread(ratio(errors, top) ** 2, loss.fit_intercept)
         return jnp.abs(loss.A.rmv(moved)) + top * jnp.sqrt(independent)
 
+    def score_hessian(self, fit: Fit) -> Callable[[Samples], Samples]:
+        """Products with the loss's Hessian in the scores."""
+        if fit.curvature.ndim == 1:
+            return lambda change: fit.curvature * change
+        return jax.linearize(jax.grad(self.loss.mean), fit.scores)[1]
+
+    def intercept_step(self, fit: Fit) -> Callable[[Samples], Samples]:
+        """From a gradient in the scores to their change in the intercept's Newton step."""
+        if not self.loss.fit_intercept:
+            return jnp.zeros_like
+        if fit.curvature.ndim == 1:
+            weight = jnp.sum(fit.curvature)
+            inverse = jnp.where(weight > 0, ratio(jnp.ones_like(weight), weight), 0)
+            return lambda slopes: jnp.full_like(slopes, -inverse * total(slopes))
+        block = self.loss.intercept_hessian(fit.scores)
+        units = jnp.eye(len(block), dtype=block.dtype)
+        inverse = jax.vmap(solve_for_intercepts, (None, 0))(block, units)
+        return lambda slopes: jnp.broadcast_to(-jnp.sum(slopes, axis=0) @ inverse, slopes.shape)
+
     def hessian(self, fit: Fit) -> Callable[[Samples], Samples]:
-        """Products with the loss's Hessian in the scores. An intercept is minimised out."""
-        loss, curvature = self.loss, fit.curvature
-        if curvature.ndim == 1:
-            product = lambda change: curvature * change
-            intercept = lambda change: ratio(dot(curvature, change), jnp.sum(curvature))
-        else:
-            product = jax.linearize(jax.grad(loss.mean), fit.scores)[1]
-            block = loss.intercept_hessian(fit.scores)
-            intercept = lambda change: solve_for_intercepts(block, jnp.sum(product(change), axis=0))
-        if not loss.fit_intercept:
+        """`score_hessian`, with any intercept minimised out."""
+        product = self.score_hessian(fit)
+        if not self.loss.fit_intercept:
             return product
-        return lambda change: product(change - intercept(change)[None])
+        intercept = self.intercept_step(fit)
+        return lambda change: product(change + intercept(product(change)))

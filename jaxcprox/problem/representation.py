@@ -2,8 +2,6 @@
 
 import math
 
-import jax
-
 _FEW_ROWS = 32
 """So few rows take no more memory than the matrix-free path's own probes."""
 _ENTRIES, _SPECTRAL_ENTRIES = 2**25, 2**17
@@ -39,12 +37,12 @@ def is_matrix_free(
 
 
 def largest_looped_batch(size: int, *, dense_qp: bool, linear_model: bool, sparse: bool) -> float:
-    """Up to which size `vmap` solves a batch's members one after another, as a CPU often prefers.
+    """Up to which size a CPU solves a batch's members one after another.
 
     Such a program is smaller, no member waits for the slowest, and its matrices stay in the cache.
     But the members share no passes over data, and tiny ones are not vectorised. `size` is n + m.
     A `sparse` factorisation is a serial loop, which no batch could share.
     """
-    if jax.default_backend() != "cpu" or (linear_model and not dense_qp and not sparse):
+    if linear_model and not dense_qp and not sparse:
         return 0
     return math.inf if sparse or (dense_qp and size >= _LOOPED_QP_SIZE) else _SMALL_BATCH

@@ -120,21 +120,26 @@ class Problem(eqx.Module):
         return self.bounded and not self.polynomial
 
     @property
-    def sweeps_along_path(self) -> bool:
-        """Whether a `vmap` over the regularizer alone starts each solve from another's answer.
+    def convex_model(self) -> bool:
+        """Whether f is the loss of a linear model, and the whole problem is known to be convex."""
+        return self.model is not None and self.regularizer.convex and not self.curved
 
-        The problem must be convex, or the start could change the answer.
-        """
-        convex = self.model is not None and self.regularizer.convex and not self.curved
-        return convex and not self.regularizer.absent and jax.default_backend() == "cpu"
-
-    @property
-    def largest_looped_batch(self) -> float:
+    def cpu_width(self, members: int) -> int:
+        """How many of a batch's members a CPU solves at once: one, or all."""
         dense_qp = self.constant_hessian is not None and self.constant_hessian.ndim == 2
         size, linear_model = self.lower.size + self.num_rows, self.model is not None
-        return largest_looped_batch(
+        largest = largest_looped_batch(
             size, dense_qp=dense_qp, linear_model=linear_model, sparse=self.sparse
         )
+        return 1 if members <= largest else members
+
+    def exercise(self) -> None:
+        """Call each of the user's functions once, for the `like` of a `lowered_call`."""
+        x, r = jnp.zeros_like(self.lower), self.regularizer
+        self.gradient(x)
+        self.constraints(x)
+        r.value(r.prox(x, x))
+        r.is_valid()
 
     def with_constant_jacobian(self) -> "Problem":
         """The problem with the Jacobian of its affine rows computed once, if it is a matrix."""

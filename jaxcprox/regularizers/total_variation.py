@@ -1,8 +1,9 @@
 """Total variation.
 
-Along one axis its prox is the slope of the taut string (Davies and Kovac, 2001). The jumps are
-found by one scan with restarts, as in Condat, "A direct algorithm for 1-D total variation
-denoising" (2013). The values between them have a closed form, which autodiff differentiates.
+Along one axis its prox is the slope of the taut string (Davies and Kovac, 2001). A CPU finds the
+jumps by one scan with restarts, as in Condat, "A direct algorithm for 1-D total variation
+denoising" (2013). An accelerator splits all the runs at once, until none needs it. The values
+between the jumps have a closed form, which autodiff differentiates.
 """
 
 from typing import Any, NamedTuple
@@ -16,7 +17,8 @@ from jaxtyping import Array, Bool, Float, Int, PyTree
 
 from ..linalg import tolerances
 from ..linalg.sparse.serial import entry, with_entry
-from ..linalg.vectors import Scalar, Vector
+from ..linalg.vectors import Flag, Scalar, Vector
+from ..transforms.lowering import by_platform
 from ..transforms.trees import broadcast_like, frozen, map_prefix
 from .base import Image, Regularizer, Split, checked_axis, checked_weight, nonnegative, threshold
 from .separable import L1
@@ -36,7 +38,7 @@ class _Scan(NamedTuple):
 
 
 @sequential_vmap
-def _jumps(v: Vector, cut: Vector) -> Vector:
+def _jumps_by_scan(v: Vector, cut: Vector) -> Vector:
     """The sign of the jump after each entry. `cut` is the weight of each, and the last is zero."""
     one, infinity = np.uint32(1), jnp.full((), jnp.inf, v.dtype)
 
@@ -69,14 +71,37 @@ def _firsts(ends: Bool[Array, " n"]) -> Int[Array, " n"]:
     return jax.lax.cummax(jnp.where(jnp.roll(ends, 1), places, 0))
 
 
-def _fused(v: Vector, cut: Vector) -> Vector:
-    signs = _jumps(*frozen((v, cut)))
+def _between(v: Vector, cut: Vector, signs: Vector) -> Vector:
+    """The values of the runs, if the jumps have these signs."""
     first, pull = _firsts(signs != 0), signs * cut
     over_run = lambda terms: jax.ops.segment_sum(terms, first, v.size, indices_are_sorted=True)
     # Sums about the first entry keep a long run's digits.
     reference = jax.lax.stop_gradient(v)
     sums = over_run(v - reference[first] + (pull - jnp.roll(pull, 1)))
     return (reference + sums / jnp.maximum(over_run(jnp.ones_like(v)), 1))[first]
+
+
+def _jumps_by_splitting(v: Vector, cut: Vector) -> Vector:
+    """The taut string has a corner where a straight piece leaves its tube by the most."""
+
+    def split(state: tuple[Vector, Flag]) -> tuple[Vector, Flag]:
+        signs = state[0]
+        first = _firsts(signs != 0)
+        # Sums of what the runs leave over stay small, so they keep their digits.
+        gaps = _between(v, cut, signs) - v
+        sums = jnp.cumsum(gaps)
+        pull = sums + (jnp.roll(signs * cut, 1) - (sums - gaps))[first]
+        excess = jnp.where(signs == 0, jnp.abs(pull) - cut, 0)
+        most = jax.ops.segment_max(excess, first, v.size, indices_are_sorted=True)[first]
+        corner = (excess > 0) & (excess == most)
+        return jnp.where(corner, jnp.sign(pull), signs), jnp.any(corner)
+
+    start = (cut == 0).astype(v.dtype), jnp.array(True)
+    return jax.lax.while_loop(lambda state: state[1], split, start)[0]
+
+
+def _fused(v: Vector, cut: Vector) -> Vector:
+    return _between(v, cut, by_platform(_jumps_by_scan, _jumps_by_splitting, *frozen((v, cut))))
 
 
 def _in_line(v: Array, axis: int, padding: Any = None) -> Vector:

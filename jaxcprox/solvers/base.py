@@ -144,6 +144,17 @@ class Solver(eqx.Module):
         """The problem with what repays computing once. Many solves may have it `shared`."""
         return problem
 
+    def suits_batches(self, problem: Problem) -> bool:
+        """Whether an accelerator solves a path sooner side by side, with no warm starts."""
+        return False
+
+    def footprint(self, problem: Problem, own: Problem) -> int:
+        """About the bytes that a member of a batch needs. `own` flags the leaves that are its own.
+
+        A batch that needs too many runs in waves. Zero means that it is not known.
+        """
+        return 0
+
     def objection(self, problem: Problem) -> str | None:
         """Why the problem is outside this method's class, as "takes only …". None if it is not."""
         return None

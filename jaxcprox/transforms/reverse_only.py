@@ -16,8 +16,8 @@ from jax.extend.core import subjaxprs
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array
 
-from .batching import one_by_one
 from .jaxprs import Converted
+from .lowering import Batch, lowered_call
 
 Inputs = tuple[Converted, Array]
 """The function with the values that it captured, and x."""
@@ -84,6 +84,14 @@ def _refuse_third_derivative(primals: Any, tangents: Any) -> Any:
     )
 
 
+def _product_for_each(batch: Batch, product: Converted, v: Array) -> Array:
+    """A call of the host or of a foreign kernel may have no batching rule, so it gets a loop."""
+    widths = batch.widths(lambda _: 1)
+    if any(_holds(product.jaxpr, name) for name in ("pure_callback", "io_callback", "ffi_call")):
+        batch, widths = batch._replace(at_once=False), [1] * len(widths)
+    return batch.mapped(Converted.__call__, widths)(product, v)
+
+
 def _by_differences(gradient: Callable[[Array], Array], at: Array) -> Callable[[Array], Array]:
     size = jnp.maximum(jnp.abs(at), jnp.where(at == 0, 1, jnp.median(jnp.abs(at))))
     share = jnp.cbrt(jnp.finfo(at.dtype).eps)
@@ -94,7 +102,7 @@ def _by_differences(gradient: Callable[[Array], Array], at: Array) -> Callable[[
         ends = jax.lax.map(gradient, jnp.stack([at - move, at + move]))
         return (ends[1] - ends[0]) * length / 2
 
-    return lambda v: one_by_one(product, v)
+    return lambda v: lowered_call(_product_for_each, Converted.__call__, Converted(product, v), v)
 
 
 _jacobian_with_rule = eqx.filter_custom_jvp(_jacobian)

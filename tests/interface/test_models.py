@@ -6,10 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 import optax
 import pytest
-from flax import linen, nnx
 
 import jaxcprox as jcp
 from tests.support.checks import assert_close, distance
+
+linen, nnx = (pytest.importorskip(f"flax.{name}") for name in ("linen", "nnx"))
 
 INPUTS = np.random.default_rng(0).standard_normal((20, 3))
 WEIGHTS = np.array([2.0, 0, -1])

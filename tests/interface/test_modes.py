@@ -22,6 +22,7 @@ def on_sphere(weight, **options):
 
 
 def test_a_function_that_returns_a_solution_is_exported():
+    pytest.importorskip("flatbuffers")
     solve = lambda weight: on_sphere(weight, throw=False, history=True, trace=True, max_steps=30)
     stored = jax.export.export(jax.jit(solve))(0.1).serialize()
     sol = jax.export.deserialize(stored).call(0.5)

@@ -10,6 +10,7 @@ from tests.support.regression import dataset, gradient, prox_residual
 TARGET, SUM_ZERO = np.array([4.0, 1, 0]), jcp.Linear(np.ones(3), 0, 0)
 
 
+@pytest.mark.cpu
 def test_lasso_path_is_optimal_and_cheaper_than_cold_solves():
     A, b, _ = dataset(0)
     loss, x0 = jcp.LeastSquares(A, b), np.zeros(120)

@@ -15,6 +15,7 @@ from jaxcprox.examples import many_processes
 from tests.support.checks import assert_close, distance
 from tests.support.regression import dataset
 
+pytestmark = pytest.mark.cpu
 ROWS = PartitionSpec("rows")
 either_mesh = pytest.mark.parametrize("kind", [AxisType.Auto, AxisType.Explicit], ids=str)
 

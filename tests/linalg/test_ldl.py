@@ -6,6 +6,7 @@ import pytest
 from scipy import sparse
 
 from jaxcprox.linalg.sparse.ldl import LDL, factorisation
+from jaxcprox.transforms.lowering import lowering_for
 
 
 def grid(side):
@@ -22,22 +23,23 @@ GRAPHS = {
 
 
 @pytest.mark.parametrize("name", GRAPHS)
-@pytest.mark.parametrize("backend", ["cpu", "gpu"])
-def test_solutions_and_inertia_of_a_batch(name, backend, monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: backend)
+@pytest.mark.parametrize("platform", ["cpu", "cuda"])
+def test_solutions_and_inertia_of_a_batch(name, platform, monkeypatch):
     monkeypatch.setattr(factorisation, "_STAGE_COST", 1e3)
     graph, rng = sparse.coo_array(GRAPHS[name]()), np.random.default_rng(1)
     size = graph.shape[0]
     rows, columns = (np.append(ends, np.arange(size)) for ends in graph.coords)
     tables = LDL.of(rows, columns, size)
-    assert len(tables.stages) >= {"dense": 1, "grid": 3}.get(name, 0)
+    with lowering_for(platform):
+        assert len(tables.tables.stages) >= {"dense": 1, "grid": 3}.get(name, 0)
 
     entries, rhs = rng.uniform(-1, 1, (2, rows.size)), rng.normal(size=(2, size))
     entries[:, -size:] = rng.choice([-1, 1], (2, size)) * (1 + 2 * np.sqrt(rows.size / size) * 3)
 
     def solve(entries, rhs):
-        factors = tables.factorise(entries)
-        return tables.solve(factors, rhs), factors.pivots
+        with lowering_for(platform):
+            factors = tables.factorise(entries)
+            return tables.solve(factors, rhs), factors.pivots
 
     for values, b, u, pivots in zip(
         entries, rhs, *jax.jit(jax.vmap(solve))(entries, rhs), strict=True
@@ -48,12 +50,14 @@ def test_solutions_and_inertia_of_a_batch(name, backend, monkeypatch):
         assert np.sum(np.asarray(pivots) > 0) == np.sum(np.linalg.eigvalsh(matrix) > 0)
 
 
+@pytest.mark.cpu
 def test_each_serial_loop_is_one_kernel():
     """Otherwise every update would cost several calls, and a solve would be 100 times slower."""
     rows, columns = sparse.coo_array(grid(7)).coords
     tables = LDL.of(rows, columns, 49)
     solve = lambda entries, rhs: tables.solve(tables.factorise(entries), rhs)
-    text = jax.jit(solve).lower(np.ones(rows.size), np.ones(49)).compile().as_text()
+    with lowering_for("cpu"):
+        text = jax.jit(solve).lower(np.ones(rows.size), np.ones(49)).compile().as_text()
     assert text.count(" while(") == text.count("xla_cpu_small_call") == 4
 
 

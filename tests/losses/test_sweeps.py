@@ -9,20 +9,26 @@ from sklearn.linear_model import Lasso
 import jaxcprox as jcp
 from jaxcprox.linalg.dense.gram import partial_gram, tall_gram
 from jaxcprox.linalg.operator import Usage
+from jaxcprox.transforms.lowering import lowering_for
 from tests.support.checks import assert_close
 from tests.support.regression import dataset, gradient
 
 
 @pytest.mark.parametrize("shape", [(30, 7), (5000, 7), (700, 450)])
-def test_the_gram_matrix_of_tall_data(shape):
+def test_the_gram_matrix_of_tall_data(shape, monkeypatch):
     rng = np.random.default_rng(0)
     columns, weights = rng.normal(size=shape) + 1e4, rng.random(shape[0])
     expected = np.cov(columns.T, aweights=weights, bias=True) * weights.sum()
     priority = rng.random(shape[1]) - 0.6
-    gram, known = jax.jit(partial_gram, static_argnums=2)(columns, weights, True, priority)
+    with lowering_for("cpu"):
+        gram, known = jax.jit(partial_gram, static_argnums=2)(columns, weights, True, priority)
     assert known[priority > 0].all() and known.sum() == min(shape[1], 300)
     assert_close(gram[np.ix_(known, known)], expected[np.ix_(known, known)], 1e-9)
-    assert_close(jax.jit(tall_gram, static_argnums=2)(columns, weights, True), expected, 1e-9)
+    monkeypatch.setattr("jaxcprox.linalg.dense.gram.BLOCK_ENTRIES", 2**15)
+    for platform in ("cpu", "cuda"):
+        with lowering_for(platform):
+            gram = jax.jit(tall_gram, static_argnums=2)(columns, weights, True)
+        assert_close(gram, expected, 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -50,6 +56,7 @@ def test_a_logistic_path_with_groups(shape, density, l1):
     assert np.count_nonzero(x) > 20 and sol.stats.steps.max() <= 15
 
 
+@pytest.mark.cpu
 def test_products_with_some_sparse_columns_are_native_loops():
     """Otherwise every entry would cost several calls, and a fit would be 100 times slower."""
     A = dataset(0, 30, 50, 0.4)[0]
@@ -59,11 +66,13 @@ def test_products_with_some_sparse_columns_are_native_loops():
         twice = lambda part: part.operator.rmv(part.operator.mv(v))
         return matrix.on_columns(v != 0, twice, Usage.ONCE)
 
-    program = jax.jit(products).lower(jcp.SparseMatrix(A), v).compile()
+    with lowering_for("cpu"):
+        program = jax.jit(products).lower(jcp.SparseMatrix(A), v).compile()
     assert_close(program(jcp.SparseMatrix(A), v), (A @ v) @ A * (v != 0))
     assert program.as_text().count(" while(") == program.as_text().count("xla_cpu_small_call") == 4
 
 
+@pytest.mark.cpu
 def test_cross_validation_holds_no_copy_of_the_data_for_each_fold():
     def fit(A, y, fold, weight):
         loss = jcp.Logistic(A, y, fit_intercept=True, sample_weight=fold)
@@ -75,6 +84,7 @@ def test_cross_validation_holds_no_copy_of_the_data_for_each_fold():
     assert program.memory_analysis().temp_size_in_bytes < 3 * 8 * 40_000 * 200
 
 
+@pytest.mark.cpu
 def test_a_shuffled_sweep_follows_the_path_with_its_own_statuses_and_derivatives():
     A, b, _ = dataset(0)
     weights = np.random.default_rng(0).permutation(np.geomspace(2, 0.05, 24))
@@ -98,7 +108,9 @@ def test_a_shuffled_sweep_follows_the_path_with_its_own_statuses_and_derivatives
     assert 2 * sol.stats.steps[weakest] <= fit(weights[weakest])[1].stats.steps
 
 
-def test_cross_validation_on_tall_raw_data(dtype):
+@pytest.mark.gpu
+@pytest.mark.parametrize("platform", [None, "cuda"])
+def test_cross_validation_on_tall_raw_data(dtype, platform):
     """Two columns are so alike that float32's Gram matrix alone would leave two digits."""
     rng, m, n = np.random.default_rng(0), 1500, 200
     A = rng.normal(size=(m, n))
@@ -113,7 +125,8 @@ def test_cross_validation_on_tall_raw_data(dtype):
         penalty = jcp.L1(weight * units.astype(dtype))
         return jcp.minimize(loss, jnp.zeros(n, dtype), regularizer=penalty).x
 
-    found = jax.jit(jax.vmap(jax.vmap(fit, (None, 0)), (0, None)))(folds.astype(dtype), weights)
+    with lowering_for(platform):
+        found = jax.jit(jax.vmap(jax.vmap(fit, (None, 0)), (0, None)))(folds.astype(dtype), weights)
     for fold, row in zip(folds, np.asarray(found) * units, strict=True):
         data, target = (v[fold] - v[fold].mean(axis=0) for v in (A / units, b.astype(float)))
         for weight, x in zip(weights.tolist(), row, strict=True):
@@ -124,6 +137,7 @@ def test_cross_validation_on_tall_raw_data(dtype):
 
 
 @pytest.mark.slow
+@pytest.mark.cpu
 def test_sharded_data_get_no_copy_for_each_fold():
     def fit(A, y, fold):
         loss = jcp.LeastSquares(A, y, sample_weight=fold)

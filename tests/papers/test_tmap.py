@@ -91,6 +91,7 @@ def test_counts(solver):
     assert sol.success and sol.stats.cg_iterations > sol.stats.steps
 
 
+@pytest.mark.cpu
 def test_a_tall_path_reuses_its_factors_from_weight_to_weight_and_counts_them(monkeypatch):
     A, _, y = dataset(0, 600, 20)
     calls, cholesky = collections.Counter(), jax.lax.linalg.cholesky

@@ -94,7 +94,7 @@ def test_a_dense_row_and_column_cost_few_products_in_any_order():
 
     pattern = kkt_pattern(functions, order, np.ones(2000), or_dense=False)
     assert pattern.jacobian.products <= 5 and pattern.hessian.products <= 3
-    assert pattern.ldl.length <= 12 * 4000
+    assert pattern.ldl.tables.length <= 12 * 4000
 
 
 def test_a_traced_index_may_read_any_entry():

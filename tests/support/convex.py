@@ -1,11 +1,13 @@
 """Each convex regularizer beside the same thing in CVXPY, as a function of one parameter t."""
 
-import cvxpy as cp
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from scipy import sparse
 
 import jaxcprox as jcp
+
+cp = pytest.importorskip("cvxpy")
 
 SECOND_DIFFERENCES = np.diff(np.eye(12), 2, axis=0)
 EDGES = sparse.csr_array(np.eye(12)[[0, 0, 3, 5, 7, 7, 9]] - np.eye(12)[[4, 8, 4, 6, 2, 11, 10]])

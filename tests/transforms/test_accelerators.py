@@ -32,8 +32,7 @@ def check_lowering(solve):
 
 
 @pytest.fixture(autouse=True)
-def _default_settings(monkeypatch):
-    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+def _default_settings():
     with jax.enable_x64(False):
         yield
         assert jax.config.jax_default_matmul_precision is None

@@ -11,6 +11,8 @@ import jaxcprox as jcp
 from jaxcprox.transforms.compaction import compacted
 from jaxcprox.transforms.jaxprs import evaluated
 
+pytestmark = pytest.mark.cpu
+
 
 def kernels(fn, *shapes):
     """As XLA compiles `fn` by default, which is not how the other tests run it."""

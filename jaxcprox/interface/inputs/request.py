@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
 
+from ...driver.record import Recording
 from ...problem.layout import Layout
 from ...solution import Solution
 from ...solvers import Solver
@@ -19,14 +20,6 @@ from .variables import Variables, read_bounds, read_variables
 
 _MOST_TRACED_ENTRIES = 2**28
 """A trace with more entries than this, a gigabyte in float32, needs an explicit `max_steps`."""
-
-
-class Recording(NamedTuple):
-    """What to keep of each step."""
-
-    recorded_rows: int
-    history: bool
-    trace: bool
 
 
 class Request(NamedTuple):

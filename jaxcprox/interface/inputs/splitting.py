@@ -15,7 +15,6 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...linalg.operator import LinearOperator, Operator
-from ...linalg.sparse.serial import is_serial
 from ...problem.flat_regularizer import regularized_parts
 from ...problem.layout import Layout
 from ...problem.linear import Linear
@@ -76,8 +75,8 @@ class Splitting:
         self.links: list[_Link] = []
         self.equalities: list[tuple[int, Callable[[PyTree], PyTree]]] = []
         self.nonnegative: set[int] = set()
-        # Bounds on a prox that couples entries are costly, as is a serial prox off a CPU.
-        prefer_rows |= statement.bounds is not None or not is_serial()
+        # Bounds on a prox that couples entries are costly.
+        prefer_rows |= statement.bounds is not None
         for k, r in enumerate(self.regularizers):  # The list grows.
             if r is None:
                 continue

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from ...transforms.batching import recompute_any
+from ...transforms.lowering import on_cpu
 from ..packing import Packing, smallest_fit
 from ..vectors import Flag, Vector, some
 
@@ -27,7 +28,7 @@ _SHARES = 1 / 16, 1 / 4, 1 / 2, 3 / 4
 def _in_buffer(face: Bool[Array, " n"], fn: Callable[[Packing], T]) -> T:
     """Every buffer holds the face in the same order, so a factor may move between them."""
     n = face.size
-    if n < _SPACING * _SMALL:
+    if n < _SPACING * _SMALL or not on_cpu():
         return fn(Packing.whole(n))
     larger = [k for share in _SHARES if (k := int(share * n)) >= _SPACING * _SMALL]
     return smallest_fit(face, [_SMALL, *larger, n], fn, None, shared=False)

@@ -5,10 +5,11 @@ import math
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Float, Int
 
-from ...transforms.batching import batch_max, one_by_one
-from ...transforms.trees import frozen
+from ...transforms.batching import batch_max
+from ...transforms.lowering import on_cpu
 from ..operator import row_block
 from ..vectors import Count, Vector, ratio
 
@@ -19,6 +20,8 @@ _LEAST_ROWS, _MOST_ROWS, _LEAST_BLOCKS = 128, 512, 16
 """The rows are taken in blocks, so that a batch holds no weighted copies of the whole matrix."""
 _LEAST_PANEL, _MOST_PANELS = 100, 6
 """The panels of a whole Gram matrix. Each pair of them is a product in the compiled program."""
+BLOCK_ENTRIES = 2**26
+"""An accelerator takes this many entries in a block of rows, and all the columns in one panel."""
 
 
 def _means(columns: Float[Array, "m k"], weights: Float[Array, " m"], centred: bool) -> Vector:
@@ -37,15 +40,16 @@ def _block_height(matrix: Array) -> int | None:
     """None if the rows are not to be cut: that would gather data that is sharded by them."""
     if len(matrix) <= _LEAST_ROWS or not jax.typeof(matrix).sharding.mesh.empty:
         return None
+    if not on_cpu():
+        return None if matrix.size <= BLOCK_ENTRIES else BLOCK_ENTRIES // matrix.shape[1]
     return min(max(len(matrix) // _LEAST_BLOCKS, _LEAST_ROWS), _MOST_ROWS)
 
 
 def _in_one_block(matrix: Array, weights: Float[Array, " m"], centred: bool) -> Array:
-    """The members of a batch take turns, so that only one of them holds a weighted copy."""
+    """On a CPU the members of a batch take turns, so that only one holds a weighted copy."""
     gram = lambda matrix, weights: weighted_gram(matrix, weights, centred)
-    if len(matrix) <= _LEAST_ROWS:
-        return gram(matrix, weights)
-    return one_by_one(gram, *frozen((matrix, weights)))
+    in_turn = on_cpu() and len(matrix) > _LEAST_ROWS
+    return (sequential_vmap(gram) if in_turn else gram)(matrix, weights)
 
 
 def _assembled(tiles: Float[Array, "pairs k k"], places: Int[Array, " n"]) -> Float[Array, "n n"]:
@@ -63,7 +67,7 @@ def tall_gram(
     (m, n), height = matrix.shape, _block_height(matrix)
     if height is None:
         return _in_one_block(matrix, weights, centred)
-    count = min(max(n // _LEAST_PANEL, 1), _MOST_PANELS)
+    count = min(max(n // _LEAST_PANEL, 1), _MOST_PANELS) if on_cpu() else 1
     width, pairs = math.ceil(n / count), np.transpose(np.tril_indices(count))
     # The last panel ends at the last column, so it may repeat a few.
     starts = np.minimum(width * np.arange(count), n - width)
@@ -91,7 +95,7 @@ def partial_gram(
     Those are all columns of positive `priority`, and the next ones that fill their last panel.
     """
     (m, n), height = matrix.shape, _block_height(matrix)
-    if height is None or n <= _PANEL:
+    if height is None or n <= _PANEL or not on_cpu():
         return tall_gram(matrix, weights, centred), jnp.ones(n, bool)
     most = math.ceil(n / _PANEL)
     width, pairs = math.ceil(n / most), jnp.asarray(np.transpose(np.tril_indices(most)))

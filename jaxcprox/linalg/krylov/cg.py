@@ -12,7 +12,9 @@ import jax.numpy as jnp
 import optax
 from jaxtyping import Array, ArrayLike
 
+from ...transforms.batching import batch_any
 from ...transforms.control import bundled, inner_loop
+from ...transforms.trees import select
 from ..vectors import Count, Flag, Scalar, dot, ratio
 
 V = TypeVar("V")
@@ -54,6 +56,7 @@ def truncated_cg(
     step_tol: Scalar | None = None,
     capped: bool = True,
     floor: Callable[[V], Scalar] | None = None,
+    block: int = 1,
 ) -> CGResult[V]:
     """Approximately minimise ⟨gradient, s⟩ + ½⟨s, operator(s)⟩ on a subspace, within a radius.
 
@@ -70,6 +73,7 @@ def truncated_cg(
         capped: If False, the radius limits only a step along a direction of no positive curvature.
         floor: Maps a step to a squared norm of the residual, below which CG need not go. It is
             used only without `project`.
+        block: How many masked iterations follow each test of whether to go on.
     """
 
     def is_small(size: Scalar, goal: Scalar, step: V) -> Flag:
@@ -89,7 +93,8 @@ def truncated_cg(
         # The step length to the radius is the positive root of ‖s + length·d‖² = radius².
         s, d = coordinates(step), coordinates(direction)
         room = jnp.maximum(radius**2 - dot(s, s), 0)
-        curvature, s_d, d_d = bundled((inner(direction, image), dot(s, d), dot(d, d)))
+        sums = inner(direction, image), dot(s, d), dot(d, d)
+        curvature, s_d, d_d = bundled(sums) if block == 1 else sums
         to_radius = ratio(jnp.sqrt(s_d**2 + d_d * room) - s_d, d_d)
 
         converged = is_small(size, goal, step) | ~jnp.isfinite(curvature)
@@ -107,7 +112,11 @@ def truncated_cg(
     no, unset = jnp.array(False), jnp.zeros_like(radius)
     start = _State(CGResult(zero, gradient, no, unset, jnp.zeros((), int)), zero, unset, unset, no)
     running = lambda state: ~state.done & (state.result.iterations < max_iterations)
-    return inner_loop(running, iterate, start).result
+    if block == 1:
+        return inner_loop(running, iterate, start).result
+    masked = lambda state, _: (select(running(state), iterate(state), state), None)
+    several = lambda state: jax.lax.scan(masked, state, length=block)[0]
+    return jax.lax.while_loop(lambda state: batch_any(running(state)), several, start).result
 
 
 class _PreconditionedState(NamedTuple):

@@ -8,7 +8,7 @@ be, by a sparse LDLᵀ if its pattern is known, by LU if it is small, and otherw
 Iterative refinement then improves the solution and measures its error.
 """
 
-from .refinement import saddle_solver
+from .refinement import matrix_bytes, saddle_solver
 from .system import PrimalDual, Saddle, joined
 
-__all__ = ["PrimalDual", "Saddle", "joined", "saddle_solver"]
+__all__ = ["PrimalDual", "Saddle", "joined", "matrix_bytes", "saddle_solver"]

@@ -46,6 +46,11 @@ class _Refinement(NamedTuple):
     rounds: Count
 
 
+def matrix_bytes(rhs: PrimalDual) -> int:
+    """About the memory of a solve by LU, which holds four matrices. A larger system holds none."""
+    return 4 * rhs.size**2 * rhs.dtype.itemsize * (rhs.size <= _DENSE_UP_TO)
+
+
 def saddle_solver(
     system: Saddle, matrix_free: bool = False
 ) -> Callable[[PrimalDual], tuple[PrimalDual, Flag]]:

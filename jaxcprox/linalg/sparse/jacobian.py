@@ -9,20 +9,26 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ...transforms.lowering import by_platform
 from ..krylov.jacobian import MatrixFreeJacobian
 from ..vectors import Rows, Vector
 from .colouring import Entries, Index
 from .layout import add_to, take
 from .pattern import KKTPattern
-from .serial import add_in_turn, is_serial
+from .serial import add_in_turn
 
 
 def listed_product(entries: Entries, table: Index, v: Array, start: Array) -> Array:
     """For each row (i, j, k) of the table, add entries[k]·v[j] to start[i]."""
-    if is_serial():
+
+    def in_turn() -> Array:
         return add_in_turn(start, table, lambda _, entries, v, j, k: entries(k) * v(j), entries, v)
-    targets, sources, numbers = map(jnp.asarray, table.T)
-    return add_to(start, targets, take(entries, numbers) * take(v, sources))
+
+    def at_once() -> Array:
+        targets, sources, numbers = map(jnp.asarray, table.T)
+        return add_to(start, targets, take(entries, numbers) * take(v, sources))
+
+    return by_platform(in_turn, at_once)
 
 
 def numbered(targets: Index, sources: Index) -> Index:

@@ -81,7 +81,7 @@ class Chunked(eqx.Module):
         order = np.argsort(rows, kind="stable")
         entries, counts = _cut(np.bincount(rows, minlength=shape[0]), order, rows.size)
         owner = np.repeat(np.arange(shape[0], dtype=np.int32), counts)
-        starts = np.append(0, np.cumsum(counts)).astype(np.uint32)
+        starts = np.cumsum(np.pad(counts, (1, 0))).astype(np.uint32)
         levels, result, offset, size = [], np.full(shape[0], owner.size, np.int32), 0, owner.size
         while True:
             result[counts == 1] = offset + np.cumsum(counts)[counts == 1] - 1
@@ -91,7 +91,7 @@ class Chunked(eqx.Module):
             table, counts = _cut(np.where(counts > 1, counts, 0), unfinished, size)
             levels.append(table)
             offset, size = offset + size + 1, int(counts.sum())
-        index = np.append(columns, shape[1]).astype(np.int32)[entries]
+        index = np.concatenate([columns, [shape[1]]]).astype(np.int32)[entries]
         if isinstance(values, np.ndarray):
             values = jnp.asarray(np.append(values, values.dtype.type(0))[entries])
         else:
@@ -101,8 +101,8 @@ class Chunked(eqx.Module):
             indices = index, owner, starts, tuple(levels), result
             return cls(values, *jax.tree.map(jnp.asarray, indices))
 
-    def _apply_to_matrix(self, v: Array) -> Array:
-        """Block by block, since all the chunks' sums would take many times the matrix's memory."""
+    def apply_by_blocks(self, v: Array) -> Array:
+        """For a CPU, whose cache would not hold all the chunks' sums."""
         chunks, v = self.owner.size, with_zero(v)
         per_block = min(chunks, max(_BLOCK_ENTRIES // math.prod(v.shape[1:]), _LEAST_BLOCK_CHUNKS))
 
@@ -118,9 +118,7 @@ class Chunked(eqx.Module):
         return jax.lax.fori_loop(0, -(-chunks // per_block), add, zeros)[:-1]
 
     def apply(self, v: Array) -> Array:
-        """The product with a vector or a matrix. Up to two columns are treated as vectors are."""
-        if math.prod(v.shape[1:]) > 2:
-            return self._apply_to_matrix(v)
+        """The product with a vector or a matrix."""
         sums = [with_zero(chunk_sums(self.values, self.index, with_zero(v)))]
         for level in self.levels:
             sums.append(with_zero(chunk_sums(None, level, sums[-1])))

@@ -10,13 +10,13 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool
 
+from ...transforms.lowering import on_cpu
 from ...transforms.trees import concrete
 from ..operator import Operator, Restriction, Samples, Usage
 from ..vectors import Vector
 from .columns import on_chunks
 from .layout import Chunked, Listed
 from .product import Stored, product
-from .serial import is_serial
 
 R = TypeVar("R")
 
@@ -119,9 +119,13 @@ class SparseMatrix(Operator):
         squared = dataclasses.replace(self.by_column, values=self.by_column.values**2)
         return product(squared, self.by_row, weights)
 
+    def workspace(self, vectors: int, usage: Usage) -> int:
+        """The sums of the chunks."""
+        return vectors * self.by_row.owner.size
+
     def on_columns(
         self, used: Bool[Array, " n"], fn: Callable[[Restriction], R], usage: Usage
     ) -> R:
-        if isinstance(self.by_column, Chunked) and is_serial():
+        if isinstance(self.by_column, Chunked) and on_cpu():
             return on_chunks(self.by_column, self.size[0], used, fn, usage)
         return Operator.on_columns(self, used, fn, usage)

@@ -6,6 +6,7 @@ As a primitive, its transpose uses the stored transpose, and a batch becomes a m
 
 import dataclasses
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -16,6 +17,7 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array
 
+from ...transforms.lowering import compile_when_eager
 from .layout import Chunked, Listed
 
 Stored = Chunked | Listed
@@ -32,6 +34,22 @@ def product(matrix: Stored, transpose: Stored, v: Array) -> Array:
 
 def _apply(v: Array, *leaves: Array, structure: Any) -> Array:
     return jax.tree.unflatten(structure, leaves)[0].apply(v)
+
+
+def _on_cpu(v: Array, *leaves: Array, structure: Any) -> Array:
+    """Up to two columns are treated as vectors are."""
+    matrix = jax.tree.unflatten(structure, leaves)[0]
+    many = isinstance(matrix, Chunked) and math.prod(v.shape[1:]) > 2
+    return matrix.apply_by_blocks(v) if many else matrix.apply(v)
+
+
+def _on_accelerator(v: Array, *leaves: Array, structure: Any) -> Array:
+    """v is stored first, row by row, so that each gather reads neighbouring numbers.
+
+    XLA would otherwise compute an entry of v again for each entry of the matrix that it meets.
+    """
+    stored = jax.lax.optimization_barrier(v.ravel()).reshape(v.shape)
+    return _apply(stored, *leaves, structure=structure)
 
 
 def written_out(parameters: dict[str, Any]) -> Callable[..., Array]:
@@ -72,9 +90,10 @@ def _batch(operands: Any, axes: Any, *, structure: Any) -> tuple[Array, int]:
     return result, result.ndim - 1
 
 
-_product.def_impl(jax.jit(_apply, static_argnames="structure"))
+compile_when_eager(_product)
 _product.def_abstract_eval(_shape)
-mlir.register_lowering(_product, mlir.lower_fun(_apply, multiple_results=False))
+mlir.register_lowering(_product, mlir.lower_fun(_on_cpu, multiple_results=False), platform="cpu")
+mlir.register_lowering(_product, mlir.lower_fun(_on_accelerator, multiple_results=False))
 ad.primitive_jvps[_product] = _jvp
 ad.primitive_transposes[_product] = _transpose
 batching.primitive_batchers[_product] = _batch

@@ -21,11 +21,6 @@ _UNROLL = 2
 """Updates in one pass of the loop. With four, the body of a factorisation would be too large."""
 
 
-def is_serial() -> bool:
-    """Whether to use such loops. Either form is right on every device."""
-    return jax.default_backend() == "cpu"
-
-
 def entry(v: Array, *place: ArrayLike) -> Array:
     """v[place], for unsigned indices."""
     return jax.lax.dynamic_slice(v, place, (1,) * v.ndim, allow_negative_indices=False).reshape(())

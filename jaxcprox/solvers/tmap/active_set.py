@@ -16,6 +16,8 @@ from ...linalg.tolerances import epsilon
 from ...linalg.vectors import Count, Flag, Scalar, Vector, dot, ratio, smallest, some, total
 from ...transforms.batching import cond_any
 from ...transforms.control import inner_loop
+from ...transforms.lowering import on_cpu
+from ...transforms.trees import select
 from .newton import Direction, concavity, diagonal_shift
 from .partition import Partition
 
@@ -117,9 +119,16 @@ def _along_path(model: _Model, state: _Round, newton: Vector) -> tuple[_Round, F
         best = jnp.argmin(jax.vmap(total)(moves * (gradient[None] + images / 2)))
         return lengths[best], gradient + images[best]
 
-    length, gradient = cond_any(first < 1, searched, (first, gradient))
+    short = first < 1
+    if on_cpu():
+        (length, gradient), whole = cond_any(short, searched, (first, gradient)), ~short
+    else:
+        # A branch costs more than the search, and a round as much as a whole iteration. So a step
+        # counts as whole even if the projection cuts it.
+        length, gradient = select(short, searched(), (first, gradient))
+        whole = ~(length < 1)
     moved = state._replace(step=at(length), gradient=gradient, free=free & (breakpoints > length))
-    return moved, ~(first < 1)
+    return moved, whole
 
 
 def by_factorisation(

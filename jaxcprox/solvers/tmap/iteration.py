@@ -51,12 +51,20 @@ class Iteration(NamedTuple):
     residual: Scalar
     """That of `partition_at`."""
     damping_factor: Scalar
+    cg_block: int = 1
+    """The iterations of CG for each test of whether to go on."""
 
     @property
     def damping(self) -> Scalar:
         """μ."""
         relative = self.residual / jnp.sqrt(self.objective_scale)
         return self.damping_factor * self.solver.damping * relative**self.solver.damping_power
+
+    def still(self, x: Vector) -> Step:
+        """The step that stays at x."""
+        zero, none = jnp.zeros_like(self.residual), jnp.zeros((), int)
+        blank = dict.fromkeys(TRACED_NAMES, zero) if self.iterate.tracing else None
+        return Step(x, zero, self.damping_factor, none, none, none, none, blank)
 
     def by_factorisation(
         self, partition: Partition, gram: Gram, exact: bool
@@ -92,6 +100,7 @@ class Iteration(NamedTuple):
             step_tol=solver.cg_tolerance * damping if solver.tight_cg else None,
             max_iterations=self.iterate.budget(solver.max_cg_iterations),
             overshoot_weight=overshoot_weight,
+            block=self.cg_block,
         )
 
     def line_search(
@@ -115,10 +124,14 @@ class Iteration(NamedTuple):
         newton_term = (1 - solver.cg_tolerance) * self.damping**solver.decrease_power
         newton_term *= dot(p, metric * p)
 
-        def attempt(length: Scalar, _: Any) -> tuple[Any, Flag, Scalar]:
-            # At τ_th, the search starts again from t near 1, for the proximal gradient step.
+        def decoded(length: Scalar) -> tuple[Scalar, Flag]:
+            """At τ_th, the search starts again from t near 1, for the proximal gradient step."""
             fallback = length <= solver.safeguard
             t = jnp.where(fallback, ratio(length, jnp.full_like(length, solver.safeguard)), length)
+            return t, fallback
+
+        def attempt(length: Scalar, _: Any) -> tuple[Any, Flag, Scalar]:
+            t, fallback = decoded(length)
             proximal = partition.active | (free & fallback)
             new = jnp.where(free, partition.projected(x + t * p), x)
             new = jnp.where(proximal, r.prox(x - t * partition.gradient / metric, t / metric), new)
@@ -138,15 +151,12 @@ class Iteration(NamedTuple):
         factor = jnp.where(search.length == 1, 1 / solver.damping_growth, factor)
         factor = jnp.clip(self.damping_factor * factor, 1, solver.max_damping_factor)
         counts = search.trials, *direction[1:], jnp.zeros((), int)
-        trace = self._trace(partition, search.length, search.accepted)
+        t, fallback = decoded(search.length)
+        trace = self.trace(partition, jnp.where(search.accepted, t, 0), fallback)
         return Step(new, decrease, factor, *counts, trace), by_product
 
-    def _trace(
-        self, partition: Partition, length: Scalar, accepted: Flag
-    ) -> dict[str, Array] | None:
+    def trace(self, partition: Partition, t: Scalar, safeguard: Flag) -> dict[str, Array] | None:
         if not self.iterate.tracing:
             return None
-        fallback = length <= self.solver.safeguard
-        t = jnp.where(fallback, ratio(length, jnp.full_like(length, self.solver.safeguard)), length)
-        values = self.damping, jnp.where(accepted, t, 0), total(partition.free.astype(t.dtype))
-        return dict(zip(TRACED_NAMES, (*values, fallback.astype(t.dtype)), strict=True))
+        values = self.damping, t, total(partition.free.astype(t.dtype)), safeguard.astype(t.dtype)
+        return dict(zip(TRACED_NAMES, values, strict=True))

@@ -41,6 +41,7 @@ def by_cg(
     step_tol: Scalar | None,
     max_iterations: ArrayLike,
     overshoot_weight: ArrayLike | None = None,
+    block: int = 1,
 ) -> Direction:
     """Solve (H + μ·metric)·step = −(g + ω), which is (3.1), preconditioned by H's `diagonal`.
 
@@ -76,5 +77,6 @@ def by_cg(
         step_tol=step_tol,
         max_iterations=max_iterations,
         floor=None if overshoot_weight is None else partial(floor, overshoot_weight),
+        block=block,
     )
     return Direction(cg.step, cg.iterations, 0 * cg.iterations)

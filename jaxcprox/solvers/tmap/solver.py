@@ -25,6 +25,7 @@ from ...linalg.vectors import Count, Flag, Scalar, Vector, norm, some, total
 from ...problem.standard_form import Point, Problem
 from ...steps.hessian.curvature import equilibration
 from ...steps.merit import objective_noise
+from ...transforms.lowering import on_cpu
 from ..base import Iterate, NewtonDirection, Proposal, Solver
 from ..settings import (
     AT_LEAST_ONE,
@@ -37,6 +38,7 @@ from ..settings import (
     check_range,
 )
 from ..work import counted, hessian_work, summed
+from .flat import TRIALS, flat_step
 from .iteration import TRACED_NAMES, Iteration, Step
 from .partition import Partition, partition_at
 from .screening import WorkingSet, screened
@@ -53,6 +55,8 @@ _EXACT_DAMPING = 1e-3
 class _State(NamedTuple):
     damping_factor: Scalar
     matrix: NewtonMatrix | None
+    level: Scalar | None
+    """The factor on the weights that `flat.py` has reached."""
 
 
 class TMAP(Solver):
@@ -178,31 +182,48 @@ class TMAP(Solver):
         model = problem.model
         if model is None or not self.max_rounds:
             return problem
-        return dataclasses.replace(problem, model=model.reduced(shared))
+        return dataclasses.replace(problem, model=model.reduced(shared, self._is_flat(problem)))
+
+    def suits_batches(self, problem: Problem) -> bool:
+        return problem.convex_model and self.max_working_steps > 1
+
+    def footprint(self, problem: Problem, own: Problem) -> int:
+        if problem.model is None or own.model is None or on_cpu():
+            return 0
+        usage = Usage.ENTRIES if problem.regularizer.elastic else Usage.GROUPS
+        return problem.model.footprint(TRIALS, usage, own.model.has_own_hessian)
+
+    def _is_flat(self, problem: Problem) -> bool:
+        in_lockstep = problem.model is not None and problem.model.in_lockstep
+        return self.suits_batches(problem) and (in_lockstep or not on_cpu())
+
+    def _is_tall(self, problem: Problem) -> bool:
+        """Whether Newton's matrix is worth keeping, be it constant or not."""
+        model = problem.model
+        reduced = model and (model.normal is not None or model.gram is not None)
+        return bool(model and self.max_rounds and (reduced or model.keeps_matrix))
 
     def _keeps_matrix(self, problem: Problem) -> bool:
-        model = problem.model
-        return bool(model and self.max_rounds and model.normal is None and model.keeps_matrix)
+        changes = problem.model is not None and problem.model.normal is None
+        return changes and self._is_tall(problem) and not self._is_flat(problem)
 
     def refines(self, problem: Problem) -> bool:
         model = problem.model
-        on_columns = model and model.normal is None and not self._keeps_matrix(problem)
         # A function has only whole products, so iterations on a working set would save nothing.
-        on_columns = on_columns and model and not isinstance(model.loss.A, LinearOperator)
-        return bool(on_columns) and self.max_working_steps > 1
+        on_columns = model and not (
+            self._is_tall(problem) or isinstance(model.loss.A, LinearOperator)
+        )
+        return self._is_flat(problem) or (bool(on_columns) and self.max_working_steps > 1)
 
     def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
-        model = problem.model
-        tall = model is not None and (model.normal is not None or self._keeps_matrix(problem))
-        return model is None or (tall and problem.single_precision)
+        return problem.model is None or (self._is_tall(problem) and problem.single_precision)
 
     def init(self, problem: Problem, previous: Any = None) -> _State:
-        model = problem.model
-        matrix = None
+        model, matrix, one = problem.model, None, jnp.ones((), problem.lower.dtype)
         if model and self._keeps_matrix(problem):
             r = problem.regularizer
             matrix = NewtonMatrix.unknown(model, keeps_factor=r.elastic and not r.folded)
-        return _State(jnp.ones((), problem.lower.dtype), matrix)
+        return _State(one, matrix, jnp.inf * one if self._is_flat(problem) else None)
 
     def remember(self, state: _State) -> dict[str, Scalar]:
         return {}
@@ -211,10 +232,10 @@ class TMAP(Solver):
         if state.matrix is None:
             return None
         one = jnp.ones_like(state.damping_factor)
-        return _State(one, state.matrix._replace(residual=jnp.inf * one))
+        return _State(one, state.matrix._replace(residual=jnp.inf * one), None)
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
-        point, model, matrix = iterate.point, problem.model, state.matrix
+        point, model, (_, matrix, level) = iterate.point, problem.model, state
         one = jnp.ones_like(point.gradient_scale)
         hessian = None if model else problem.hessian(point.x, iterate.y, one, point.secant_diagonal)
         metric, objective_scale, margin, probes = self._scales(problem, point, hessian)
@@ -233,6 +254,9 @@ class TMAP(Solver):
         if model is None:
             assert hessian is not None
             step, newton = self._general_step(problem, iteration, partition, hessian, metric)
+        elif level is not None:
+            screen = functools.partial(self._working_set, problem)
+            step, newton, level = flat_step(iteration, model, partition, margin, screen, level)
         elif model.normal is not None:
             step, newton = quadratic_step(iteration, partition, model.normal.gram)
         elif matrix is not None:
@@ -250,7 +274,7 @@ class TMAP(Solver):
             hessian_work(problem, step.products + probes, calls=int(model is None)),
         )
         progressed = step.decrease > objective_noise(point)
-        state = _State(step.damping_factor, matrix)
+        state = _State(step.damping_factor, matrix, level)
         return Proposal(step.x, iterate.y, state, progressed, work, step.trace, newton)
 
     def _working_set(self, problem: Problem, partition: Partition) -> WorkingSet:
@@ -262,7 +286,9 @@ class TMAP(Solver):
         if partition.rays:  # The groups' own curvature keeps it regular.
             most = jnp.inf
         limits = self.max_entering, self.entering_share, max(most, _LEAST_ENTERING_CAP)
-        return screened(partition, *limits, near=self.refines(problem))
+        return screened(
+            partition, *limits, near=self.refines(problem) and not self._is_flat(problem)
+        )
 
     def _scales(
         self, problem: Problem, point: Point, hessian: Callable[[Vector], Vector] | None

@@ -60,7 +60,7 @@ def _renewed(
     limit = jnp.where(iteration.residual > _SLOW * old.residual, _LEAST_DRIFT, _DRIFT)
 
     def formed() -> tuple[Array, Array, Samples]:
-        priority = jnp.where(used, 1, jnp.minimum(pressure(partition), 1) - 1)
+        priority = jnp.where(used, 1, jnp.minimum(pressure(partition.r, *partition[:2]), 1) - 1)
         data, centred = model.loss.A.dense(partition.x), model.loss.fit_intercept
         return *partial_gram(data, fit.curvature, centred, priority), fit.curvature
 

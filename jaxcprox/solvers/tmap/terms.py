@@ -62,6 +62,11 @@ class Terms(NamedTuple):
         entrywise = jax.tree.map(packing.take, self._replace(groups=None))
         return entrywise._replace(groups=self.groups and self.groups.packed(packing))
 
+    def times(self, factor: Scalar) -> "Terms":
+        """With the weights of the norms multiplied by `factor`."""
+        groups = self.groups and self.groups._replace(weight=factor * self.groups.weight)
+        return self._replace(l1=factor * self.l1, groups=groups)
+
     def concave_gradient(self, x: Vector) -> Vector | float:
         return self.folds.gradient(x) if self.folds else 0.0
 

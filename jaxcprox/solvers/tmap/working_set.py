@@ -19,7 +19,7 @@ from ...transforms.control import inner_loop
 from ...transforms.trees import select
 from ..base import NEWTON_RATE, NOTHING_TO_GAIN
 from .active_set import Gram
-from .iteration import TRACED_NAMES, Iteration, Step
+from .iteration import Iteration, Step
 from .newton import Direction
 from .partition import Partition, partition_at
 from .screening import WorkingSet
@@ -43,7 +43,7 @@ class _State(NamedTuple):
     done: Flag
 
 
-def _direction(
+def direction_on(
     iteration: Iteration,
     model: LinearModel,
     part: Restriction,
@@ -51,7 +51,7 @@ def _direction(
     fit: Fit,
     gram: Array | None,
 ) -> Direction:
-    """`gram` is Newton's matrix, if that is constant."""
+    """The Newton step on the columns in `part`. `gram` is its matrix, if that is constant."""
     (A, _, columns), loss, point = part, model.loss, iteration.iterate.point
     if columns is not None and iteration.solver.max_rounds:
         gram = weighted_gram(columns, fit.curvature, loss.fit_intercept) if gram is None else gram
@@ -60,7 +60,7 @@ def _direction(
     if iteration.solver.scaled and (partition.rays or not loss.quadratic):
         diagonal = A.spread(fit.curvature, loss.fit_intercept) + _PRECONDITIONER_FLOOR * diagonal
     in_scores = model.hessian(fit)
-    hessian = lambda v: A.rmv(in_scores(A.mv(v)))
+    hessian = lambda v: A.rmv(in_scores(A.mv(v))) if gram is None else v @ gram
     size = jnp.sqrt(largest(point.curvature * point.size))
     size = jnp.where(size > 0, size, 1)
     if partition.r.folds:
@@ -112,7 +112,7 @@ def solved_on(
             outer.solver, present, outer.objective_scale, residual, last.damping_factor
         )
         direction, value = (
-            _direction(iteration, model, part, partition, fit, gram),
+            direction_on(iteration, model, part, partition, fit, gram),
             loss.mean(scores),
         )
 
@@ -134,8 +134,6 @@ def solved_on(
         return _State(step, scores, length, state.iterations + 1, done)
 
     zero, none = jnp.zeros_like(outer.residual), jnp.zeros((), int)
-    blank = dict.fromkeys(TRACED_NAMES, zero) if iterate.tracing else None
-    still = Step(x, zero, outer.damping_factor, none, none, none, none, blank)
-    start = _State(still, first_fit.scores, zero, none, ~iterate.live)
+    start = _State(outer.still(x), first_fit.scores, zero, none, ~iterate.live)
     step = inner_loop(lambda state: ~state.done, advance, start, hoist=False).step
     return step._replace(x=packing.scatter(step.x, point.x))

@@ -1,15 +1,16 @@
 """The choice of an order and of dense fronts, and the factorisation that follows from it."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from ....transforms.lowering import on_cpu
 from ..colouring import Entries, Index
 from ..layout import take
-from ..serial import is_serial
 from .fronts import Fronts, Stage, fronts_of
 from .symbolic import Filled, filled, minimum_degree, nested_dissection, ordered
 from .updates import ByLevels, InTurn
@@ -63,23 +64,18 @@ def _below(place: Index, rows: Index, columns: Index) -> tuple[Index, Index]:
     return np.maximum(place[rows], place[columns]), np.minimum(place[rows], place[columns])
 
 
-def _planned(rows: Index, columns: Index, size: int) -> _Plan | None:
-    """Minimum degree often halves the updates, but its tall tree suits only a serial loop."""
+def _plans(rows: Index, columns: Index, place: Index, counts: tuple[float, ...]) -> list[_Plan]:
+    pattern = filled(*_below(place, rows, columns), place.size, MOST_ENTRIES)
+    return [] if pattern is None else [_Plan.of(place, pattern, least) for least in counts]
 
-    def plans(place: Index, least_counts: tuple[float, ...]) -> list[_Plan]:
-        pattern = filled(*_below(place, rows, columns), size, MOST_ENTRIES)
-        return [] if pattern is None else [_Plan.of(place, pattern, k) for k in least_counts]
 
-    found = plans(ordered(rows, columns, size, nested_dissection), (np.inf, *_HEAVY))
-    if is_serial() and found and found[0].updates <= MOST_UPDATES:
-        found += plans(ordered(rows, columns, size, minimum_degree), (np.inf,))
-    fitting = (v for v in found if v.updates + sum(w.entries for w in v.fronts) <= MOST_UPDATES)
+def _cheapest(plans: list[_Plan]) -> _Plan | None:
+    fitting = (v for v in plans if v.updates + sum(w.entries for w in v.fronts) <= MOST_UPDATES)
     return min(fitting, key=lambda plan: plan.cost, default=None)
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
-class LDL:
-    """The tables for one pattern."""
+class Tables(NamedTuple):
+    """All that the numerical factorisation reads, on one kind of platform."""
 
     slots: Index
     """Where each entry that is given lies in the vector W of `updates.py`."""
@@ -88,27 +84,60 @@ class LDL:
     updates: InTurn | ByLevels
     stages: list[Stage]
 
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class LDL:
+    """The factorisation of one pattern. Its tables are made when a platform first needs them."""
+
+    rows: Index
+    columns: Index
+    dissected: _Plan
+    """The best plan in the order of nested dissection."""
+    has_few_updates: bool
+    """Whether that order is within the limit even with no fronts."""
+
     @classmethod
     def of(cls, rows: Index, columns: Index, size: int) -> "LDL | None":
         """For entries in either triangle, which add up if they repeat. None if it is too large."""
-        plan = _planned(rows, columns, size)
-        if plan is None:
-            return None
-        place, pattern, form = plan.place, plan.pattern, InTurn if is_serial() else ByLevels
-        return cls(
-            slots=(2 + pattern.find(*_below(place, rows, columns))).astype(np.uint32),
+        place = ordered(rows, columns, size, nested_dissection)
+        plans = _plans(rows, columns, place, (np.inf, *_HEAVY))
+        plan = _cheapest(plans)
+        return plan and cls(rows, columns, plan, plans[0].updates <= MOST_UPDATES)
+
+    def _tables(self, plan: _Plan, form: type[InTurn | ByLevels]) -> Tables:
+        place, pattern = plan.place, plan.pattern
+        return Tables(
+            slots=(2 + pattern.find(*_below(place, self.rows, self.columns))).astype(np.uint32),
             diagonal=(2 + place).astype(np.uint32),
-            length=2 + size + pattern.rows.size,
+            length=2 + place.size + pattern.rows.size,
             updates=form.of(pattern, plan.heavy, np.argsort(place)),
             stages=[Stage.of(fronts, pattern) for fronts in plan.fronts],
         )
 
+    @functools.cached_property
+    def _in_turn(self) -> Tables:
+        """Minimum degree often halves the updates, but its tall tree suits only a serial loop."""
+        plans = [self.dissected]
+        if self.has_few_updates:
+            place = ordered(self.rows, self.columns, self.dissected.place.size, minimum_degree)
+            plans += _plans(self.rows, self.columns, place, (np.inf,))
+        return self._tables(_cheapest(plans) or self.dissected, InTurn)
+
+    @functools.cached_property
+    def _by_levels(self) -> Tables:
+        return self._tables(self.dissected, ByLevels)
+
+    @property
+    def tables(self) -> Tables:
+        return self._in_turn if on_cpu() else self._by_levels
+
     def factorise(self, entries: Entries) -> LDLFactors:
-        w = (jnp.arange(self.length) == 1).astype(entries.dtype)
-        w = self.updates.eliminate(self.updates.assembled(w, self.slots, entries))
-        for stage in self.stages:
+        slots, diagonal, length, updates, stages = self.tables
+        w = (jnp.arange(length) == 1).astype(entries.dtype)
+        w = updates.eliminate(updates.assembled(w, slots, entries))
+        for stage in stages:
             w = stage.factorise(w)
-        return LDLFactors(take(w, jnp.asarray(self.diagonal)), self.updates.coefficients(w))
+        return LDLFactors(take(w, jnp.asarray(diagonal)), updates.coefficients(w))
 
     def solve(self, factors: LDLFactors, rhs: Whole) -> Whole:
-        return self.updates.solve(factors.coefficients, factors.pivots, rhs)
+        return self.tables.updates.solve(factors.coefficients, factors.pivots, rhs)

@@ -1,6 +1,7 @@
 """The full SQP step, for polyhedra on which ProxNewton's working set changes slowly."""
 
-import jax
+from typing import Any
+
 import jax.numpy as jnp
 
 from ....linalg import tolerances
@@ -12,16 +13,19 @@ from ....steps.qp.active_set import Result, active_set
 from ....steps.qp.face import Mode
 from ....steps.qp.interior_point import interior_point
 from ....steps.qp.program import QP, Guess, is_convex, metric_at
-from ....transforms.batching import cond_any, one_by_one
+from ....transforms.batching import cond_any
+from ....transforms.lowering import Batch, lowered_call
 from ...work import Work, counted, hessian_work, summed
 
-# Both constants are empirical choices.
+# These constants are empirical choices.
 _CURVATURE_ALLOWANCE = 0.9
 """A step d may change f by gᵀd plus this multiple of dᵀH d, where the model has ½.
 
 Below 1, an unconstrained Newton step that passes still decreases f.
 """
 _MAX_POLISHING_ITERATIONS = 50
+_MATRICES = 4
+"""The step holds about this many matrices of the order of the KKT matrix."""
 
 
 def _skipped(x: Vector, y: Rows) -> tuple[Result, Work]:
@@ -57,10 +61,17 @@ def _step(problem: Problem, point: Point, y: Rows, start: Vector) -> tuple[Resul
     return Result(new, y, accepted, both), work
 
 
-def _step_if(
-    wanted: Flag, problem: Problem, point: Point, y: Rows, start: Vector
-) -> tuple[Result, Work]:
-    return jax.lax.cond(wanted, lambda: _step(problem, point, y, start), lambda: _skipped(start, y))
+def _planned(batch: Batch, *args: Any) -> tuple[Result, Work]:
+    """A CPU takes the members in turn, since few of them want the step at once."""
+
+    def step_if(wanted: Flag, problem: Problem, point: Point, y: Rows, start: Vector) -> Any:
+        return cond_any(wanted, lambda: _step(problem, point, y, start), _skipped(point.x, y))
+
+    problem = batch.member[1]
+    matrices = (
+        _MATRICES * (problem.lower.size + problem.num_rows) ** 2 * problem.lower.dtype.itemsize
+    )
+    return batch.run(step_if, batch.widths(lambda _: 1, lambda _: matrices), *args)
 
 
 def model_step(
@@ -68,7 +79,8 @@ def model_step(
 ) -> tuple[Result, Work]:
     """The solution of the QP model at `point`, if it is `wanted`, convex, and predicts f well.
 
-    The iterations begin at `start`. The members of a batch are solved one at a time.
+    The iterations begin at `start`.
     """
-    solve = lambda: one_by_one(_step_if, wanted, problem, point, y, start)
+    like = lambda _wanted, _problem, _point, y, start: _skipped(start, y)
+    solve = lambda: lowered_call(_planned, like, wanted, problem, point, y, start)
     return cond_any(wanted, solve, _skipped(point.x, y))
