@@ -1,4 +1,4 @@
-"""Run benchmark suites, or make a report from their results."""
+"""Run benchmark suites, report on their results, or count the launches of programs for a GPU."""
 
 import argparse
 import re
@@ -8,12 +8,15 @@ from benchmarks import suites
 from benchmarks.harness.options import DTYPES, Options
 from benchmarks.harness.report import write_report
 from benchmarks.harness.runner import run_suite
+from benchmarks.launches.counts import write_counts
+
+_OTHERS = {"report": lambda options: write_report(options.out), "launches": write_counts}
 
 
 def parse() -> tuple[list[str], Options]:
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     add = parser.add_argument
-    add("tasks", nargs="+", choices=[*suites.MODULES, "report"], help="done in the order given")
+    add("tasks", nargs="+", choices=[*suites.MODULES, *_OTHERS], help="done in the order given")
     add("--data", type=Path, metavar="DIR", help="a folder that holds cutest/ and data/")
     add("--libsvm", type=Path, nargs="+", default=[], metavar="FILE", help="more regression data")
     add("--out", type=Path, metavar="DIR", default=Path(__file__).parent / "results")
@@ -42,7 +45,7 @@ def parse() -> tuple[list[str], Options]:
         re.compile(options.only)
     except re.error as error:
         parser.error(f"--only: {error}")
-    known = {s.name for task in tasks if task != "report" for s in suites.load(task).solvers}
+    known = {s.name for task in tasks if task not in _OTHERS for s in suites.load(task).solvers}
     if not known.issuperset(options.solvers or ()):
         parser.error(f"--solvers: these suites have {', '.join(sorted(known))}")
     return tasks, options
@@ -51,8 +54,8 @@ def parse() -> tuple[list[str], Options]:
 def main() -> None:
     tasks, options = parse()
     for task in tasks:
-        if task == "report":
-            write_report(options.out)
+        if task in _OTHERS:
+            _OTHERS[task](options)
         else:
             run_suite(task, suites.load(task), options)
 

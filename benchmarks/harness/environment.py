@@ -32,6 +32,10 @@ def _cpu_model() -> str:
     return platform.processor() or platform.machine()
 
 
+def name_of(device: Any) -> str:
+    return _cpu_model() if device.platform == "cpu" else device.device_kind
+
+
 def _commit() -> str | None:
     command = ["git", "describe", "--always", "--dirty"]
     try:
@@ -48,7 +52,7 @@ def describe() -> dict[str, Any]:
         "cpu": _cpu_model(),
         "cores": len(os.sched_getaffinity(0)) if platform.system() == "Linux" else os.cpu_count(),
         "device": jax.devices()[0].device_kind,
-        "backend": jax.default_backend(),
+        "backend": jax.devices()[0].platform,
         "devices": jax.device_count(),
         "versions": {"python": platform.python_version(), **installed},
     }

@@ -19,6 +19,7 @@ class Outcome:
     status: str
     claimed: bool = False  # Whether the solver claims success.
     capped: bool = False  # Whether it met a limit, so that `solve_time` is only a lower bound.
+    device: str | None = None  # The hardware, in a suite that uses several kinds.
     tolerance: float | None = None
     steps: int | None = None
     evaluations: int | None = None

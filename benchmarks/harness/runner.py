@@ -1,10 +1,10 @@
-"""Run a suite's cases, and append each case's records as soon as it ends."""
+"""Run a suite's cases, and append each record as soon as it is made."""
 
 import datetime
 import multiprocessing
 import re
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ProcessPoolExecutor, as_completed
 from dataclasses import replace
 from functools import partial
@@ -68,15 +68,15 @@ def _attempts(solver: Solver, case: Case, judge: Judge, problems: list[Any]) -> 
         yield Outcome(status=f"error: {type(error).__name__}"), Verdict()
 
 
-def run_case(case: Case, solvers: Sequence[Solver], judge: Judge) -> list[Record]:
-    problems, found = _instances(case), []
+def run_case(case: Case, solvers: Sequence[Solver], judge: Judge) -> Iterator[Record]:
+    problems = _instances(case)
     for solver in solvers:
         if solver.in_jax:
             jax.clear_caches()  # Each solver pays for its own program.
         elif case.dtype != "float64":
             continue
-        found += [
-            Record(
+        for seed, (outcome, verdict) in enumerate(_attempts(solver, case, judge, problems)):
+            yield Record(
                 case=case.name,
                 kind=case.later_kind if seed and case.later_kind else case.kind,
                 solver=solver.name,
@@ -86,21 +86,23 @@ def run_case(case: Case, solvers: Sequence[Solver], judge: Judge) -> list[Record
                 outcome=outcome,
                 verdict=verdict,
             )
-            for seed, (outcome, verdict) in enumerate(_attempts(solver, case, judge, problems))
-        ]
-    return found
+
+
+def _listed(run: Callable[[Case], Iterable[Record]], case: Case) -> list[Record]:
+    return list(run(case))
 
 
 def _run_cases(
-    run: Callable[[Case], list[Record]], cases: list[Case], jobs: int
-) -> Iterator[list[Record]]:
+    run: Callable[[Case], Iterable[Record]], cases: list[Case], jobs: int
+) -> Iterator[Iterable[Record]]:
     if jobs == 1:
         yield from map(run, cases)
         return
     # JAX is multithreaded, so a forked worker could deadlock.
     pool = ProcessPoolExecutor(jobs, multiprocessing.get_context("spawn"))
     try:
-        yield from (done.result() for done in as_completed(pool.submit(run, c) for c in cases))
+        tasks = [pool.submit(_listed, run, case) for case in cases]
+        yield from (done.result() for done in as_completed(tasks))
     finally:
         pool.shutdown(cancel_futures=True)
 
@@ -133,7 +135,9 @@ def run_suite(name: str, suite: Suite, options: Options) -> None:
     records.append_header(path, header | environment.describe())
 
     run = partial(run_case, solvers=solvers, judge=suite.judge)
-    for count, found in enumerate(_run_cases(run, cases, options.jobs), start=1):
-        for record in found:
+    for count, made in enumerate(_run_cases(run, cases, options.jobs), start=1):
+        found = []
+        for record in made:
+            found.append(record)
             records.append_record(path, record)
         print(f"{path.stem} [{count}/{len(cases)}] {_progress(found)}", file=sys.stderr)

@@ -143,3 +143,10 @@ def state_l1(problem: L1Problem) -> Statement:
 
 def loss_of(data: Regression) -> jcp.Logistic | jcp.LeastSquares:
     return (jcp.Logistic if data.logistic else jcp.LeastSquares)(data.A, data.y)
+
+
+def fits(loss: jcp.Loss, weights: jax.Array) -> jcp.Solution:
+    """A sweep under `vmap`, or a plain solve if there is one weight."""
+    x0 = jnp.zeros(loss.A.shape[1])
+    fit = lambda weight: jcp.minimize(loss, x0, regularizer=jcp.L1(weight), throw=False)
+    return fit(weights[0]) if weights.size == 1 else jax.vmap(fit)(weights)

@@ -32,8 +32,8 @@ from benchmarks.harness import (
 )
 from benchmarks.solvers import ours
 
-NAMES = """batches cca control crossover cutest dct elastic equalities frontiers invariances labels
-large layers lp manifold mpc
+NAMES = """batches cca coding control crossover cutest dct elastic equalities frontiers gpu
+invariances labels large layers lp manifold mpc
 maros modes obstacles paths polyhedral published raw regression robots scaling single
 spheres sweeps"""
 

@@ -74,7 +74,10 @@ def _member(value: jax.Array, shared: Any, x0: jax.Array) -> tuple[jax.Array, An
     return sol.x, (sol.status, sol.stats.steps)
 
 
-def _pass(layer: Layer, backward: bool, batch: Batch) -> tuple[jax.Array | None, Any]:
+BATCHED = jax.vmap(_member, (0, None, None))
+
+
+def forward_and_back(layer: Layer, backward: bool, batch: Batch) -> tuple[jax.Array | None, Any]:
     """The gradient of the loss, or None in a forward pass, and the layer's result."""
 
     def loss(inputs: jax.Array) -> tuple[jax.Array, Any]:
@@ -89,7 +92,9 @@ def _pass(layer: Layer, backward: bool, batch: Batch) -> tuple[jax.Array | None,
 def run_pass(layer: Layer, trial: Trial) -> Result:
     """A batch's steps are those of its slowest member."""
     batch = ours.on_device(trial.problem.batch)
-    program, compilation = compile_ahead(partial(_pass, layer, trial.problem.backward), batch)
+    program, compilation = compile_ahead(
+        partial(forward_and_back, layer, trial.problem.backward), batch
+    )
     shared_bytes = sum(leaf.nbytes for leaf in jax.tree.leaves(batch.shared))
     costs = {"members": len(batch.cotangents), "shared_bytes": shared_bytes, **compilation}
     if isinstance(batch.shared, layers.Regression):  # The sweep is here only for its memory.
@@ -102,7 +107,7 @@ def run_pass(layer: Layer, trial: Trial) -> Result:
 
 
 def solve(trial: Trial) -> Result:
-    return run_pass(jax.vmap(_member, (0, None, None)), trial)
+    return run_pass(BATCHED, trial)
 
 
 def solve_qp(peer: Callable[[Batch], Layer], trial: Trial) -> Result | None:
