@@ -36,6 +36,7 @@ nav:
       - regularizers.md
       - quadratic.md
       - float32.md
+      - gpu.md
       - scale.md
   - Concepts:
       - kkt-test.md
@@ -55,3 +56,4 @@ nav:
       - benchmarks.md
       - benchmark-method.md
   - architecture.md
+  - changelog.md
