@@ -8,8 +8,6 @@ import numpy as np
 from scipy import sparse
 from scipy.signal import lfilter
 from scipy.special import expit
-from sklearn.datasets import load_svmlight_file
-from sklearn.feature_extraction.text import TfidfTransformer
 
 DATASETS = ("rcv1_sub", "news20", "leukemia", "lung_gordon")
 LOSSES = ("logistic", "lasso")
@@ -86,6 +84,8 @@ def from_folder(data: Path, name: str, loss: str) -> Regression:
             A = sparse.csr_matrix((file["data"], file["indices"], file["indptr"]), file["shape"])
         y = file["y"].astype(float)
     if name == "news20":
+        from sklearn.feature_extraction.text import TfidfTransformer
+
         A = TfidfTransformer(sublinear_tf=True).fit_transform(A)
     return Regression(A, y, loss == "logistic", KNOWN.get((name, loss)))
 
@@ -99,6 +99,8 @@ def by_word(problem: Regression, rank: int) -> Regression:
 
 def from_libsvm(path: Path, loss: str) -> Regression:
     """For the logistic loss, the largest label stands against the rest."""
+    from sklearn.datasets import load_svmlight_file
+
     A, y = load_svmlight_file(str(path))
     # The reader's indices have 64 bits, which liblinear refuses. The constructor narrows them.
     A = sparse.csr_matrix((A.data, A.indices, A.indptr), A.shape)
