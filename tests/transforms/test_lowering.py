@@ -31,7 +31,7 @@ rows = lambda t: jcp.Linear(A[:40], upper=t)
 PROBLEMS = {
     "sweep": lambda t: solve(jcp.Logistic(A, Y), 60, regularizer=jcp.L1(t)),
     "sparse": lambda t: solve(jcp.Huber(sparse.csr_array(A), t * B), 60, regularizer=jcp.L1(0.1)),
-    "folds": lambda t: solve(jcp.LeastSquares(A, B, sample_weight=t + B**2), 60),
+    "own data": lambda t: solve(jcp.LeastSquares(t * A, B, sample_weight=t + B**2), 60),
     "QP": lambda t: solve(lambda x: distance(A @ x, B), 60, linear=rows(t)),
     "polyhedron": lambda t: solve(lambda x: jnp.sum(jnp.cosh(A @ x)), 60, linear=rows(t)),
     "control": lambda t: pendulum(jnp.stack([t, t]), jnp.ones(3), throw=False, smoothing=0.1),
