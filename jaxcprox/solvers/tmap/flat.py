@@ -125,7 +125,7 @@ def _moved(
     """Parts 2 and 3, on the columns in `part`. An intercept takes its own Newton step too."""
     (A, packing, columns), loss, gram = part, model.loss, model.gram
     partition, intercept = whole.packed(packing), model.intercept_step(fit)
-    x, metric, r, drift = partition.x, partition.metric, partition.r, intercept(slopes)
+    x, r, drift = partition.x, partition.r, intercept(slopes)
     if gram is None and loss.quadratic and columns is not None:
         gram = weighted_gram(columns, fit.curvature, loss.fit_intercept)
     direction = direction_on(iteration, model, part, partition, fit, gram)
@@ -137,9 +137,7 @@ def _moved(
         return change + intercept(model.score_hessian(fit)(change)) + t * drift
 
     def trial(t: Scalar, safeguard: Flag) -> tuple[Vector, Scalar]:
-        new = jnp.where(partition.free, partition.projected(x + t * finite(direction.step)), x)
-        proximal = r.prox(x - t * partition.gradient / metric, t / metric)
-        new = jnp.where(partition.active | (partition.free & safeguard), proximal, new)
+        new, _ = partition.trial(finite(direction.step), t, safeguard)
         move = new - x
         decrease = r.decrease(x, new) - dot(partition.gradient, move)
         if gram is not None:

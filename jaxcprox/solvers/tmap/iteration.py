@@ -118,7 +118,7 @@ class Iteration(NamedTuple):
         `smooth_decrease` maps a trial point to f(x) − f(trial) and any by-product, which at x is
         `present`. The by-product at the end of the step is returned.
         """
-        x, metric, r, free = partition.x, partition.metric, partition.r, partition.free
+        x, metric, r = partition.x, partition.metric, partition.r
         solver, p, noise = self.solver, direction.step, objective_noise(self.iterate.point)
         allowance = noise if solver.allows_rounding else 0
         newton_term = (1 - solver.cg_tolerance) * self.damping**solver.decrease_power
@@ -132,9 +132,7 @@ class Iteration(NamedTuple):
 
         def attempt(length: Scalar, _: Any) -> tuple[Any, Flag, Scalar]:
             t, fallback = decoded(length)
-            proximal = partition.active | (free & fallback)
-            new = jnp.where(free, partition.projected(x + t * p), x)
-            new = jnp.where(proximal, r.prox(x - t * partition.gradient / metric, t / metric), new)
+            new, proximal = partition.trial(p, t, fallback)
             moved = jnp.where(proximal, new - x, 0)
             required = jnp.where(fallback, 0, t * newton_term) + dot(moved, metric * moved) / t
             decrease, by_product = smooth_decrease(new)

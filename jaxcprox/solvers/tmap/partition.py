@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
 from ...linalg.packing import Packing
-from ...linalg.vectors import Scalar, Vector, clip, dot, ratio
+from ...linalg.vectors import Flag, Scalar, Vector, clip, dot, ratio
 from .terms import Rays, Terms
 
 
@@ -51,6 +51,16 @@ class Partition(NamedTuple):
         if not self.rays:
             return v
         return jnp.where((self.rays.groups.weight > 0) & (self.rays.along(v) <= 0), 0, v)
+
+    def trial(self, newton: Vector, t: Scalar, safeguard: Flag) -> tuple[Vector, Bool[Array, " n"]]:
+        """The paper's x(t), and the coordinates that take a proximal gradient step to reach it.
+
+        With the `safeguard` of Algorithm 4.1, the free ones take such a step too.
+        """
+        x, proximal = self.x, self.active | (self.free & safeguard)
+        new = jnp.where(self.free, self.projected(x + t * newton), x)
+        shrunk = self.r.prox(x - t * self.gradient / self.metric, t / self.metric)
+        return jnp.where(proximal, shrunk, new), proximal
 
 
 def _rays(r: Terms, x: Vector, gradient: Vector, metric: Vector) -> tuple[Rays, Vector]:
