@@ -39,8 +39,8 @@ PROBLEMS = {
 }
 
 
-def loops_over_members(name, platform):
-    total = lambda t: jnp.sum(jax.tree.leaves(PROBLEMS[name](t).x)[0] ** 3)
+def loops_over_members(problem, platform):
+    total = lambda t: jnp.sum(jax.tree.leaves(problem(t).x)[0] ** 3)
     with jax.enable_x64(False), jax.check_tracer_leaks(False):
         exported = jax.export.export(jax.jit(jax.vmap(jax.grad(total))), platforms=[platform])
         text = exported(np.ones(MEMBERS, np.float32)).mlir_module()
@@ -56,7 +56,14 @@ def loops_over_members(name, platform):
 
 @pytest.mark.parametrize("name", ["sweep", *map(slow, list(PROBLEMS)[1:])])
 def test_only_a_cpu_loops_over_the_members_of_a_batch(name):
-    assert loops_over_members(name, "cpu") and not loops_over_members(name, "cuda")
+    problem = PROBLEMS[name]
+    assert loops_over_members(problem, "cpu") and not loops_over_members(problem, "cuda")
+
+
+@pytest.mark.slow
+def test_a_gpu_does_not_loop_over_folds_that_share_tall_data():
+    folds = lambda t: solve(jcp.LeastSquares(A, B, sample_weight=t + B**2), 60)
+    assert not loops_over_members(folds, "cuda")
 
 
 def test_no_module_asks_for_the_default_backend():
