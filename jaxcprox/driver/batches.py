@@ -45,16 +45,16 @@ class Job(NamedTuple):
 
 
 def iterate(job: Job) -> loop.Outcome:
-    return lowered_call(_planned, _outline, job)
+    return lowered_call(_planned, outline, job)
 
 
 def _with_weight(job: Job, weight: Any) -> Job:
     return eqx.tree_at(lambda job: job.problem.regularizer.weight, job, weight)
 
 
-def _outline(job: Job) -> loop.Outcome:
+def outline(job: Job) -> loop.Outcome:
     if job.is_path:
-        at = lambda weight: _outline(_with_weight(job, weight)._replace(is_path=False))
+        at = lambda weight: outline(_with_weight(job, weight)._replace(is_path=False))
         return jax.vmap(at)(job.problem.regularizer.weight)
     start = job.start._replace(state=job.solver.init(job.problem, job.start.state))
     report = job.progress and job.progress(0, 1)

@@ -6,9 +6,8 @@ Oettli and Prager (1964). No maximum over the problem loosens the test of any en
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import Array, Bool, Float
 
 from ..linalg import tolerances
 from ..linalg.tolerances import epsilon, tiny
@@ -19,13 +18,11 @@ from ..linalg.vectors import (
     Vector,
     dot,
     finite,
-    largest,
     largest_of,
     ratio,
     smallest_of,
     some,
 )
-from ..problem.flat_regularizer import FlatRegularizer
 from ..problem.scales import Scales, on_bounds, row_evidence
 from ..problem.standard_form import Point, Problem
 from ..regularizers import Entropy
@@ -40,8 +37,6 @@ _LEAST_ROW_SHARE = 1e-4
 """A size that moves no row by this share of its magnitude is too small to excuse a residual."""
 _GROUP_SPREAD = 100.0
 """Where r couples entries, they share a prox step. It may be this much too long for some."""
-_UNMET_MARGIN = 10.0
-"""The pull of rows that are not met may move an entry by this many `tol` of its size."""
 
 
 class Tolerance(NamedTuple):
@@ -49,9 +44,6 @@ class Tolerance(NamedTuple):
     """The solve goes on until the residuals are below this."""
     accept: Scalar
     """If it can go no further, this limit on stationarity and complementarity certifies."""
-
-    def holds(self, kkt: KKT) -> Flag:
-        return (worst(kkt) <= self.accept) & (kkt.feasibility <= self.target)
 
 
 class Certificate(NamedTuple):
@@ -62,14 +54,11 @@ class Certificate(NamedTuple):
     """The largest residual relative to its terms alone, or 1 if a row is not met to rounding."""
     distance: Scalar
     """The residuals as a move relative to the size of x. Unlike `kkt`, it falls steadily."""
-    nearly_feasible: Flag
     y: Rows
-    lagrangian_gradient: Vector
+    gradient: Vector
     """∇f + Jᵀy."""
-    failing_residual: Vector
-    """The part of that which neither ∂r nor a bound balances, and zero for entries that pass."""
     terms: Vector
-    """The sum of the sizes of the terms in `lagrangian_gradient`."""
+    """The sum of the sizes of the terms in `gradient`."""
     held: Bool[Array, " n"]
     """The entries that a bound or a kink holds in place."""
     unconverged: Bool[Array, " n"]
@@ -80,8 +69,8 @@ class Certificate(NamedTuple):
     """The move in each variable that changes some row by its own magnitude."""
 
 
-def forgive_constant_rows(problem: Problem, point: Point) -> Problem:
-    """Move the limits of rows that do not depend on x, if they miss by rounding error.
+def without_constant_rows(problem: Problem, point: Point) -> Problem:
+    """Drop the limits of rows that do not depend on x, if they miss by rounding error.
 
     Such a row has no terms to be judged by, so its unit is taken to be 1.
     """
@@ -89,11 +78,24 @@ def forgive_constant_rows(problem: Problem, point: Point) -> Problem:
         return problem
     c = point.constraints
     constant = (point.row_scale == 0) & (point.row_curvature == 0)
-    forgiven = constant & (jnp.abs(problem.violation(c)) <= 4 * epsilon(c))
+    forgiven = constant & (jnp.abs(problem.violation(c)) <= 4 * problem.data_epsilon)
     return problem.with_row_limits(
         jnp.where(forgiven, -jnp.inf, problem.row_lower),
         jnp.where(forgiven, jnp.inf, problem.row_upper),
     )
+
+
+def limits_within_rounding(problem: Problem, point: Point) -> tuple[Flag, Float[Array, "2 m"]]:
+    """Whether rounding the data could cause each violation, and the limits that x does meet.
+
+    Rows that should agree, such as two masses that should be equal, may then contradict each other.
+    """
+    violation, equal = problem.violation(point.constraints), problem.row_lower == problem.row_upper
+    within = ~some(
+        jnp.abs(violation) > 10 * problem.data_epsilon * point.row_terms + point.row_error
+    )
+    moves = [jnp.where(equal | (sign * violation > 0), violation, 0) for sign in (-1, 1)]
+    return within, jnp.stack([problem.row_lower + moves[0], problem.row_upper + moves[1]])
 
 
 def admissible(problem: Problem, y: Rows) -> Rows:
@@ -171,17 +173,6 @@ def _weakest_effects(point: Point, tol: Scalar) -> tuple[Scalar, Scalar]:
     return over_size, over_x
 
 
-def _unmet_multipliers(point: Point, y: Rows, violation: Rows, tol: Scalar) -> Rows:
-    """|y|, times the share of its own terms by which each row misses.
-
-    The row v²·u = w is within rounding of u = 0 once v is huge, whatever w is. Its multiplier can
-    then hold w anywhere. A miss counts only up to `tol` of the row's scale. Any more either fails
-    the test of feasibility or is the row's own noise.
-    """
-    miss = jnp.minimum(violation, jnp.minimum(tol * point.row_scale, point.row_terms))
-    return jnp.abs(y) * ratio(miss, point.row_terms)
-
-
 def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar) -> Certificate:
     """The residuals are scaled so that the test is kkt ≤ `tol`."""
     x, c, jacobian, regularizer = point.x, point.constraints, point.jacobian, problem.regularizer
@@ -194,8 +185,7 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     gap = jnp.where(y == 0, 0, jnp.maximum(gap, 0))
 
     evidence = row_evidence(problem, point)
-    unmet = [_unmet_multipliers(point, y, violation, tol)] if problem.curved else []
-    row_terms, row_density, *pulls = jacobian.abs_rmv(jnp.stack([jnp.abs(y), evidence, *unmet]))
+    row_terms, row_density = jacobian.abs_rmv(jnp.stack([jnp.abs(y), evidence]))
     cost = point.gradient_terms
     if not regularizer.elastic:
         # Only |∂r| ≈ |∇f + Jᵀy| is known, for the entries that r couples together.
@@ -218,12 +208,7 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     )
     step = ratio(point.size, jnp.where(rate > 0, rate, 1))
     moved = jnp.abs(x - problem.prox(x - step * lagrangian_gradient, step)) / point.size
-    misses = errors
-    if problem.curved:
-        pull = pulls[0] * jnp.abs(x) / point.size
-        harmless = allowed + _UNMET_MARGIN * tol * (terms + point.curvature)
-        misses = jnp.maximum(errors, ratio(pull, harmless))
-    stationarity, plain, farthest = largest_of(misses, ratio(residual, terms), moved)
+    stationarity, plain, farthest = largest_of(errors, ratio(residual, terms), moved)
 
     # A multiplier may belong to a row that is off its limit only if no entry would miss it.
     unit = tolerances.sqrt_tiny(x)
@@ -247,10 +232,8 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
         kkt=KKT(*(jnp.minimum(tol * v, 1) for v in (stationarity, feasibility, complementarity))),
         plain_error=jnp.maximum(plain, inexact),
         distance=distance,
-        nearly_feasible=farthest_row <= tolerances.half_digits(x),
         y=y,
-        lagrangian_gradient=lagrangian_gradient,
-        failing_residual=jnp.where(errors > 1, residual, 0),
+        gradient=lagrangian_gradient,
         terms=terms,
         held=held,
         unconverged=((errors > 1) & (moved >= _NEARLY_DONE * distance))
@@ -289,48 +272,19 @@ def worst(kkt: KKT) -> Scalar:
 def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> Flag:
     """Whether y weighs the violated rows into a sum that no move within the bounds reduces.
 
-    For linear rows this is Farkas's certificate. For nonlinear ones it is local. A violated row of
-    zeros is a certificate by itself, whatever y is.
+    For linear rows this is Farkas's certificate, for moves of up to two million sizes in float64.
+    For nonlinear ones it is local. A violated row of zeros is a certificate by itself, whatever y is.
     """
-    violation = problem.violation(point.constraints)
-    violation = jnp.where(jnp.abs(violation) <= tol * point.row_scale, 0, violation)
+    x, c, violation = point.x, point.constraints, problem.violation(point.constraints)
     # A row that holds counts against the sum, by the room that it has left.
-    limit = jnp.where(y > 0, problem.row_upper, problem.row_lower)
-    y = jnp.where(jnp.isfinite(limit), y, 0)
-    excess = dot(y, jnp.where(y == 0, 0, point.constraints - limit))
-    allowance = _FLAT * excess + tol * dot(jnp.abs(y), point.row_scale)
-    flat = possible_decrease(problem, point, y) <= allowance
-    proved = ~some(~(y * violation >= 0)) & (excess > 0) & flat
-    return proved if problem.curved else proved | some((violation != 0) & (point.row_scale == 0))
-
-
-def bound_multipliers(
-    problem: Problem, x: Vector, gradient: Vector, size: Vector, y: Rows
-) -> Vector:
-    """The part of `gradient` = ∇f + Jᵀy that ∂r does not balance, at active bounds."""
-    if not problem.bounded:
-        return jnp.zeros_like(x)
-    remainder = -gradient
-    if not problem.regularizer.absent:
-        remainder -= _nearest_subgradient(problem.regularizer, x, remainder, size)
-    remainder = jnp.where(
-        jnp.where(remainder > 0, x >= problem.upper, x <= problem.lower), remainder, 0
+    y = admissible(problem, y)
+    excess = dot(
+        y, jnp.where(y == 0, 0, c - jnp.where(y > 0, problem.row_upper, problem.row_lower))
     )
-    rows = problem.bound_rows
-    return remainder.at[rows].set(y[-rows.size :]) if rows.size else remainder
-
-
-def _nearest_subgradient(
-    regularizer: FlatRegularizer, x: Vector, target: Vector, size: Vector
-) -> Vector:
-    """The subgradient of r at x that is nearest to `target`, by a prox with a very short step."""
-    magnitude = jax.lax.stop_gradient(jnp.abs(target))
-    rate = regularizer.group_max(jnp.maximum(magnitude, epsilon(x) * largest(magnitude)) / size)
-    step = tolerances.half_digits(x) / jnp.where(rate > 0, rate, 1)
-    trial = x + step * target
-    nearest = (trial - regularizer.prox(trial, step)) / step
-    if not regularizer.separable:
-        return nearest
-    # Where r is smooth, its gradient is the same thing without the rounding error.
-    smooth = jax.grad(regularizer.value)(x)
-    return jnp.where(jnp.isclose(nearest, smooth, rtol=1e-3, atol=0), smooth, nearest)
+    excess -= dot(jnp.abs(y), point.row_error + problem.data_epsilon * point.row_terms)
+    if problem.curved:
+        allowance = _FLAT * excess + tol * dot(jnp.abs(y), point.row_scale)
+        return (excess > 0) & (possible_decrease(problem, point, y) <= allowance)
+    gradient, reach = point.jacobian.rmv(y), point.size / tolerances.significant(x)
+    decrease = dot(gradient, x - problem.clip_to_bounds(x - jnp.sign(gradient) * reach))
+    return (excess > decrease) | some((violation != 0) & (point.row_scale == 0))

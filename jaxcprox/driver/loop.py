@@ -1,4 +1,4 @@
-"""The one outer loop. A solver proposes points; this loop evaluates them and tests them."""
+"""The one outer loop. A solver proposes points, and the loop has them measured and judged."""
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
@@ -14,11 +14,11 @@ from ..solvers.base import Iterate, Proposal, Solver, counted
 from ..transforms.batching import update_any
 from ..transforms.control import while_loop
 from ..transforms.trees import select
-from . import kkt, newton_test
-from .descent import is_at_rounding, tests_before_saddle_check
+from . import kkt
+from .confirmation import Confirmation
 from .measurement import Measurement, Trajectory, measure
+from .monitor import RUNNING, EvaluatedPoint, Limits, Monitor
 from .record import Record, Recording, Tally
-from .termination import RUNNING, EvaluatedPoint, Termination, TerminationState
 
 Report = Callable[[Count, Scalar, KKT, Flag], None]
 """It is told the steps so far, the objective, the residuals, and whether the solve goes on."""
@@ -50,46 +50,23 @@ class Outcome(NamedTuple):
 
 class _Carry(NamedTuple):
     proposal: Proposal
-    state: TerminationState
+    monitor: Monitor
+    confirmation: Confirmation
     trajectory: Trajectory
     tally: Tally
     record: Record
 
 
-def _step(
-    solver: Solver,
-    here: Measurement,
-    state: Any,
-    tol: Scalar,
-    stalled_steps: Count,
-    live: Flag,
-    checking: Flag,
-    exact: Flag | bool,
-    allowance: Count | int,
-    blank: dict[str, Any] | None,
-) -> Proposal:
-    """`blank` has the names that the trace wants, and an example of each value."""
-    problem, point, test = here.problem, here.point, here.test
+def _step(solver: Solver, here: Measurement, state: Any, blank: Any, **options: Any) -> Proposal:
+    """`blank` has the names that the trace wants. The options are fields of `Iterate`."""
+    problem, point, test, tol = here.problem, here.point, here.test, options["tol"]
     if problem.may_be_singular:
         problem = problem.with_bounds(*step_bounds(problem, here.scales, point.x))
-    goal = test.distance * ratio(tol, kkt.worst(test.kkt))
-    iterate = Iterate(
-        kkt.with_step_scales(point, test),
-        test.y,
-        test.distance,
-        goal,
-        stalled_steps,
-        live,
-        checking,
-        tol,
-        allowance,
-        tracing=blank is not None,
-        exact=exact,
-    )
+    point, goal = kkt.with_step_scales(point, test), test.distance * ratio(tol, kkt.worst(test.kkt))
+    iterate = Iterate(point, test.y, test.distance, goal, tracing=blank is not None, **options)
     step = solver.step(problem, iterate, state)
-    found = step.trace or {}
-    cast = lambda name: jnp.asarray(found[name]).astype(tol.dtype)
-    return step._replace(trace=blank and {name: cast(name) for name in blank})
+    trace = blank and {name: jnp.asarray((step.trace or {})[name], tol.dtype) for name in blank}
+    return step._replace(trace=trace, refined=jnp.asarray(step.refined))
 
 
 def run(
@@ -101,112 +78,79 @@ def run(
     recording: Recording,
     report: Report | None,
 ) -> Outcome:
-    """Step from `start` until the KKT test holds or a failure is established."""
-    tol, certified, second_order = tolerance.target, start.certified, solver.second_order
-    may_be_in_valley = newton_test.applies(problem, solver)
-    tested = may_be_in_valley is not False
-    termination = Termination.of(problem, tolerance, max_steps, start.x, certified, solver, tested)
+    """Step from `start` until the monitor gives a status."""
+    tol, limits = tolerance.target, Limits.of(problem, tolerance, max_steps, start.x)
+    confirms, second_order = solver.has_newton_step(problem), solver.second_order
     blank = dict.fromkeys(solver.traced_names, jnp.zeros_like(tol)) if recording.trace else None
 
     def advance(carry: _Carry) -> _Carry:
-        proposal, last, trajectory = carry.proposal, carry.state, carry.trajectory
-        here = measure(
+        proposal, last, steps = carry.proposal, carry.monitor, carry.trajectory.steps
+        here, repeated = measure(
             problem,
             proposal,
-            trajectory,
+            carry.trajectory,
             tol,
             stalled_steps=last.stalled_steps,
             distance=last.lowest_errors[1],
-            last_chance=trajectory.steps >= max_steps,
-            certified=certified,
+            warm=start.certified,
             second_order=second_order,
-            may_shorten=not solver.owns_iterate,
         )
-        state, x = termination.update(last, here), here.point.x
-        tally = carry.tally.with_point(here, proposed=trajectory.reevaluations == 0)
+        monitor, x = last.with_point(here, limits, second_order), here.point.x
+        confirmed = passes = monitor.passes(here, limits)
+        if confirms:
+            confirmed &= carry.confirmation.holds(here, proposal, tol, monitor.stalled)
+        status_if = monitor.table(here, limits, confirmed)
 
         # In a batch, a member that has finished still passes through here.
-        running = last.status == RUNNING
-        stepping = running & (state.status == RUNNING) & here.finite & ~here.provisional
-        converged = running & (state.status == int(Status.CONVERGED))
-        checking = converged & solver.may_be_at_saddle()
-        out_of_steps, exact, final = trajectory.steps >= max_steps, False, False
-        if termination.tested:
-            # A point that passes with no allowance for rounding could not be refuted.
-            exact, final = state.descent.next_test(
-                problem,
-                solver,
-                due=may_be_in_valley & is_at_rounding(tol) & (here.test.plain_error > tol),
-                passing=stepping & tolerance.holds(here.test.kkt),
-                converged=converged,
-                last=out_of_steps,
-            )
-        postponed = final if tests_before_saddle_check(problem, solver) else False
-        checking &= jnp.logical_not(postponed)
-        live = stepping | checking | exact
-        # Where no step is taken, the next point to evaluate is halfway back, or the start again.
-        halfway = jnp.where(
-            (trajectory.steps == 0) & here.finite, x, (x + trajectory.previous_x) / 2
+        running, status = last.status == RUNNING, status_if(jnp.array(False))
+        checking = running & (status == int(Status.CONVERGED)) & solver.may_be_at_saddle(problem)
+        live, exact = checking | (running & (status == RUNNING) & here.final), passes & ~confirmed
+        step = lambda old: _step(
+            solver,
+            here,
+            old.state,
+            blank,
+            stalled_steps=monitor.stalled_steps,
+            live=live,
+            stationary=checking,
+            tol=tol,
+            allowance=1 if recording.rows or report else jnp.maximum(max_steps - steps, 1),
+            exact=confirms and exact,
         )
-        allowance = 1 if recording.rows or report else jnp.maximum(max_steps - trajectory.steps, 1)
-        flags = live, checking, exact
+        # Without a step, the next point is this one again, or halfway back if it is not finite.
+        again = jnp.where(here.finite, x, (x + carry.trajectory.previous_x) / 2)
+        no_step = proposal._replace(x=again, work=counted(), trace=blank)
+        if here.restarts is not False:
+            fresh = {"y": 0 * proposal.y, "state": solver.init(problem), "progressed": running}
+            no_step = select(here.restarts, no_step._replace(**fresh), no_step)
+        following = update_any(live, step, no_step)
 
-        def step(old: tuple[Proposal, Scalar | None]) -> tuple[Proposal, Scalar | None]:
-            options = state.stalled_steps, *flags, allowance, blank
-            new = _step(solver, here, old[0].state, tol, *options)
-            if exact is False:
-                return new._replace(newton=None), None
-            best = state.best.objective
-            noise = state.descent.tolerable_noise(best, tol)
-            return newton_test.promised_fall(here, new, best, noise, tol, exact)
-
-        no_step = proposal._replace(x=halfway, work=counted(), trace=blank)
-        no_fall = jnp.zeros_like(tol) if termination.tested else None
-        following, fall = update_any(live, step, (no_step, no_fall))
-        reopened, status = checking & following.progressed, jnp.array(RUNNING)
-        if fall is not None:
-            descent, (earned, fails, returns) = state.descent.with_test(
-                trajectory.steps,
-                tol,
-                tested=jnp.asarray(exact),
-                final=jnp.asarray(final),
-                fall=fall,
-                point=here.point,
-                best=state.best.objective,
-            )
-            reopened |= postponed | returns | (final & (fails | (earned & ~out_of_steps)))
-            status = jnp.where(final & fails & ~earned, int(Status.STALLED), RUNNING)
-            state = state._replace(descent=descent)
-            x, y = select(returns, (state.best.x, state.best.y), (following.x, following.y))
-            progressed = (following.progressed | earned) & ~returns
-            following = following._replace(x=x, y=y, progressed=progressed)
-        if solver.escapes_saddles or termination.tested:
-            status = jnp.where(out_of_steps, int(Status.MAX_STEPS), status)
-            state = state._replace(status=jnp.where(reopened, status, state.status))
-            stepping |= reopened & (status == RUNNING)
-
-        figures, goes_on = (here.point.objective, here.test.kkt), state.status == RUNNING
+        monitor = monitor.with_status(here, status_if(checking & following.progressed))
+        goes_on = monitor.status == RUNNING
         if report is not None:
-            shown = select(running, figures, (last.best.objective, last.best.kkt))
-            report(trajectory.steps, *shown, running & goes_on)
+            figures = (here.point.objective, here.test.kkt), (last.best.objective, last.best.kkt)
+            report(steps, *select(running, *figures), running & goes_on)
+        tally, stepped = carry.tally.with_point(here), live & goes_on
+        taken = x, steps + solver.steps_taken(following.state), 0 * steps
+        previous_x, total, repeats = select(
+            stepped, taken, (repeated.previous_x, steps, repeated.repeats)
+        )
+        # The last scales stay as they were, so that a warm start can repeat the verdict.
+        scales = repeated.scales._replace(
+            unit=jnp.where(goes_on, repeated.scales.unit, here.scales.unit)
+        )
         record = carry.record.with_point(problem, solver, here, tally)
-        suspect_rounding = termination.suspects_rounding(last, state, here)
         return _Carry(
-            proposal=following._replace(trace=None),
-            state=state,
-            trajectory=here.trajectory(
-                trajectory,
-                stepped=stepping,
-                taken=solver.steps_taken(following.state),
-                running=goes_on,
-                suspect_rounding=suspect_rounding,
-            ),
-            tally=tally.with_step(following.work),
-            record=record.with_row(trajectory.steps, following.trace, stepping),
+            following._replace(trace=None),
+            monitor,
+            select(stepped, carry.confirmation.after(here, exact), carry.confirmation),
+            repeated._replace(scales=scales, previous_x=previous_x, steps=total, repeats=repeats),
+            tally.with_step(following.work),
+            record.with_row(steps, following.trace, stepped),
         )
 
     carry = _first_carry(problem, solver, start, recording)
-    carry = while_loop(lambda carry: carry.state.status == RUNNING, advance, carry)
+    carry = while_loop(lambda carry: carry.monitor.status == RUNNING, advance, carry)
     return _outcome(problem, solver, carry)
 
 
@@ -215,7 +159,7 @@ def outline(
 ) -> Outcome:
     """An outcome with the shapes of `run`'s. It calls each of the user's functions, but no step."""
     carry = _first_carry(problem, solver, start, recording)
-    best = carry.state.best
+    best = carry.monitor.best
     problem.exercise()
     if report is not None:
         report(carry.trajectory.steps, best.objective, best.kkt, start.certified)
@@ -226,8 +170,11 @@ def _first_carry(problem: Problem, solver: Solver, start: Start, recording: Reco
     # An infinite weight makes r infinite off zero. A prox of no length moves x into its domain.
     x = problem.clip_to_bounds(problem.regularizer.prox(start.x, jnp.zeros_like(start.x)))
     return _Carry(
-        proposal=Proposal(x, start.y, start.state, jnp.array(True), counted()),
-        state=TerminationState.before(x, start.y),
+        proposal=Proposal(
+            x, start.y, start.state, jnp.array(True), counted(), None, jnp.array(False)
+        ),
+        monitor=Monitor.before(x, start.y),
+        confirmation=Confirmation.before(x[0]),
         trajectory=Trajectory.before(problem, x, start.scales),
         tally=Tally.before(solver.setup_work(problem)),
         record=Record.blank(problem, solver, recording),
@@ -235,7 +182,7 @@ def _first_carry(problem: Problem, solver: Solver, start: Start, recording: Reco
 
 
 def _outcome(problem: Problem, solver: Solver, carry: _Carry) -> Outcome:
-    end, tally, record = carry.state, carry.tally, carry.record
+    end, tally, record = carry.monitor, carry.tally, carry.record
     return Outcome(
         best=end.best,
         status=end.status,

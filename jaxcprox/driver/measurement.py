@@ -3,22 +3,21 @@
 from typing import NamedTuple
 
 import jax.numpy as jnp
+from jaxtyping import Array, Float
 
 from ..linalg import tolerances
-from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot, largest, some
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, largest, norm, some
 from ..problem.evaluate import Effort, evaluate, nonfinite_part
 from ..problem.scales import Evidence, Scales, rebalanced
+from ..problem.separation import Separation
 from ..problem.standard_form import Point, Problem
 from ..solvers.base import Proposal
-from ..transforms.trees import select
 from . import kkt
 
-_MAX_REEVALUATIONS = 8
-"""The limit on evaluations between two steps that settle the units, or shorten an overshoot."""
-_SETTLED = 3.0
-"""The first step waits until no size changes by more than this factor."""
-_OUTDATED = 1e2
-"""Later, a size that shrinks by this factor was too large for the KKT test to mean much."""
+_MAX_REPEATS = 8
+"""The limit on evaluations between two steps that settle the units."""
+_UNSETTLED = 3.0, 100.0
+"""A point is evaluated again if it changes a size by this factor: at the start, and later."""
 _NEAR = 1e-2
 """From a point at a greater `Certificate.distance`, the next is not expected to pass."""
 _INSIDE = 1e-2
@@ -35,185 +34,146 @@ class Trajectory(NamedTuple):
     """See `rebalanced`."""
     previous_x: Vector
     """The point that the last step began at."""
-    residual: Vector
-    """Of stationarity there, and zero for the entries that passed."""
+    violation: Scalar
+    """That of the last point."""
+    moved_limits: Float[Array, "2 m"] | None
+    """See `kkt.limits_within_rounding`. They are NaN until they move."""
+    separation: Separation
     steps: Count
-    reevaluations: Count
+    repeats: Count
     """Evaluations since the last step."""
     short_steps: Count
     """How many steps in a row have hardly moved x."""
-    suspect_rounding: Flag
-    """Whether the last point's residuals may have been rounding error."""
 
     @classmethod
     def before(cls, problem: Problem, x: Vector, scales: Scales) -> "Trajectory":
         """`previous_x` begins off the bounds, for a start at which a derivative is infinite."""
         room = _INSIDE * jnp.minimum(jnp.maximum(jnp.abs(x), 1), problem.upper - problem.lower)
         inside = jnp.where(x <= problem.lower, x + room, jnp.where(x >= problem.upper, x - room, x))
-        zero, no_effect = jnp.zeros((), int), jnp.zeros((), x.dtype)
-        return cls(scales, no_effect, inside, jnp.zeros_like(x), zero, zero, zero, jnp.array(False))
+        none, zero = jnp.zeros((), int), jnp.zeros((), x.dtype)
+        rounded = problem.num_rows and problem.data_epsilon > tolerances.epsilon(x)
+        limits = jnp.full((2, problem.num_rows), jnp.nan, x.dtype) if rounded else None
+        separation = Separation.before(problem)
+        return cls(scales, zero, inside, zero + jnp.inf, limits, separation, none, none, none)
 
 
 class Measurement(NamedTuple):
     """An evaluated point, and the step that led to it."""
 
     problem: Problem
-    """With the rows that miss only by rounding error forgiven."""
+    """With the limits of its rows moved, where only rounding contradicts them."""
     point: Point
     test: kkt.Certificate
+    violation: Scalar
     nonfinite: Count
     """A `NonFinite`."""
+    separation: Separation
     steps: Count
     """How many steps have been taken, with this one."""
+    repeats: Count
     proposed_y: Rows
     """They may be weights that show infeasibility."""
     progressed: Flag
     """Whether the solver saw its own measure decrease."""
-    descended: Flag
-    """Whether the gradients at both ends show a decrease, which rounding in f may hide."""
     length: Scalar
     """The largest move of an entry, relative to its size."""
-    provisional: Flag
-    """Whether the loop will evaluate this point again, or a nearer one, before it steps."""
-    outdated: Flag
-    """Whether it shows that the units which it was judged with were far too large."""
+    final: Flag
+    """False if the loop will evaluate this point again, or a nearer one, before it steps."""
+    restarts: Flag | bool
+    """Whether the limits have just moved, so that the solver must begin again."""
     scales: Scales
     """Those that the point was judged with."""
-    unit: Vector
-    """The units for the next point."""
-    peak_effect: Scalar
-    short_steps: Count
-    thorough: Flag
     gradients: Count
 
     @property
     def finite(self) -> Flag:
         return self.nonfinite == 0
 
-    def trajectory(
-        self,
-        last: Trajectory,
-        *,
-        stepped: Flag,
-        taken: Count | int,
-        running: Flag,
-        suspect_rounding: Flag,
-    ) -> Trajectory:
-        # The last scales stay as they were, so that a warm start can repeat the verdict.
-        scales = self.scales._replace(unit=jnp.where(running, self.unit, self.scales.unit))
-        start = self.point.x, self.test.failing_residual
-        previous_x, residual = select(stepped, start, (last.previous_x, last.residual))
-        steps, reevaluations = (
-            last.steps + jnp.where(stepped, taken, 0),
-            jnp.where(stepped, 0, last.reevaluations + 1),
-        )
-        return Trajectory(
-            scales=scales,
-            peak_effect=self.peak_effect,
-            previous_x=previous_x,
-            residual=residual,
-            steps=steps,
-            reevaluations=reevaluations,
-            short_steps=self.short_steps,
-            suspect_rounding=suspect_rounding,
-        )
-
-
-def _directional_derivatives(
-    trajectory: Trajectory, point: Point, test: kkt.Certificate
-) -> tuple[Scalar, Scalar]:
-    """The Lagrangian's derivative along the last step, at its start and at its end.
-
-    Their mean is the change in value, as in Hager and Zhang's approximate Wolfe test. Entries that
-    pass the KKT test are left out, so the rounding error of a heavy term hides nothing.
-    """
-    move = point.x - trajectory.previous_x
-    move = jnp.where(jnp.abs(move) > point.resolution, move, 0)
-    return dot(trajectory.residual, move), dot(test.failing_residual, move)
-
 
 def measure(
     problem: Problem,
     proposal: Proposal,
-    trajectory: Trajectory,
+    last: Trajectory,
     tol: Scalar,
     *,
     stalled_steps: Count,
     distance: Scalar,
-    last_chance: Flag,
-    certified: Flag,
+    warm: Flag,
     second_order: bool,
-    may_shorten: bool,
-) -> Measurement:
-    """Evaluate and test the proposed point.
+) -> tuple[Measurement, Trajectory]:
+    """Evaluate and test the proposed point. The trajectory is that for a repeat.
 
     Args:
         stalled_steps: How many steps in a row have made no progress.
         distance: About the last point's `Certificate.distance`.
-        last_chance: Whether the steps have run out.
-        certified: Whether an earlier solve converged at the start.
-        may_shorten: Whether a step that overshot is halved.
+        warm: Whether an earlier solve converged at the start.
     """
-    first, no_decrease = trajectory.steps == 0, ~proposal.progressed
-    x = problem.snap(proposal.x, proposal.y, tol * trajectory.scales.unit)
-    resumed = first & certified
-    move = jnp.where(first, 0, jnp.abs(x - trajectory.previous_x))
-    length = largest(move / trajectory.scales.size(problem, x))
-    short_steps = jnp.where(
-        ~first & (length <= tolerances.half_digits(x)), trajectory.short_steps + 1, 0
-    )
-    stagnant = (short_steps >= _SHORT_STEPS[second_order]) | (stalled_steps >= 2)
-    stagnant |= resumed & trajectory.scales.stagnant
-    scales = trajectory.scales.moved_to(x, move)._replace(stagnant=stagnant)
+    first, limits = last.steps == 0, last.moved_limits
+    if limits is not None:
+        given = jnp.stack([problem.row_lower, problem.row_upper])
+        problem = problem.with_row_limits(*jnp.where(jnp.isnan(limits), given, limits))
+    x = problem.snap(proposal.x, proposal.y, tol * last.scales.unit)
+    move = jnp.where(first, 0, jnp.abs(x - last.previous_x))
+    length = largest(move / last.scales.size(problem, x))
+    short = jnp.where(~first & (length <= tolerances.half_digits(x)), last.short_steps + 1, 0)
+    stagnant = (short >= _SHORT_STEPS[second_order]) | (stalled_steps >= 2)
+    scales = last.scales.moved_to(x, move)
+    scales = scales._replace(stagnant=stagnant | (first & warm & scales.stagnant))
 
-    # Probes cost a Newton method little, unless each is a pass over a linear model's data, or the
-    # whole solve is one step on a QP.
-    cheap = second_order and problem.model is None and problem.constant_hessian is None
-    worthwhile = trajectory.suspect_rounding | cheap
-    effort = Effort(
-        first=first & (trajectory.reevaluations == 0),
-        near=distance <= _NEAR,
-        thorough=resumed | last_chance | ((no_decrease | (short_steps > 0)) & worthwhile),
-        second_order=second_order,
-    )
+    # Rounding error is measured with care once it may be all that is left.
+    idle = second_order & (~proposal.progressed | (short > 0))
+    thorough = (first & warm) | idle | (stalled_steps > 0)
+    effort = Effort(first & (last.repeats == 0), distance <= _NEAR, thorough, second_order)
     y = kkt.admissible(problem, proposal.y)
     point, singular, gradients = evaluate(problem, x, y, scales, tol, effort)
-    problem, nonfinite = kkt.forgive_constant_rows(problem, point), nonfinite_part(problem, point)
-    scales = scales._replace(singular=singular)
-    test = kkt.certify(problem, point, y, scales, tol)
+    problem, nonfinite = kkt.without_constant_rows(problem, point), nonfinite_part(problem, point)
+    scales, finite = scales._replace(singular=singular), nonfinite == 0
+    test, violation = (
+        kkt.certify(problem, point, y, scales, tol),
+        norm(problem.violation(point.constraints)),
+    )
 
     evidence = Evidence(test.terms, ~test.held, test.row_length, test.y)
-    unit, peak_effect = rebalanced(problem, point, scales, evidence, first, trajectory.peak_effect)
-    unit = jnp.where((nonfinite == 0) & ~resumed, unit, scales.unit)
+    unit, peak_effect = rebalanced(problem, point, scales, evidence, first, last.peak_effect)
+    # The units stand where they repeat the verdict of an earlier solve.
+    unit = jnp.where(finite & ~(first & warm & (kkt.worst(test.kkt) <= tol)), unit, scales.unit)
     # A step that made no progress may have gone far uphill, where the effects are no guide.
-    on_course = (nonfinite == 0) & (first | proposal.progressed)
-    peak_effect = jnp.where(on_course, peak_effect, trajectory.peak_effect)
+    peak_effect = jnp.where(finite & (first | proposal.progressed), peak_effect, last.peak_effect)
     old, new = (jnp.maximum(jnp.abs(x), v) for v in (scales.unit, unit))
-    shrunk = old > jnp.where(first, _SETTLED, _OUTDATED) * new
-    unsettled = some(shrunk | (first & (new > _SETTLED * old)))
+    unsettled = some(
+        jnp.maximum(old / new, jnp.where(first, new / old, 0)) > jnp.where(first, *_UNSETTLED)
+    )
 
-    before, after = _directional_derivatives(trajectory, point, test)
-    downhill = (before < 0) & second_order
-    # A step that ends climbing more steeply than it began descending has gone too far. If it were
-    # let stand, the step back would count as a descent, and the two could alternate for ever.
-    overshot = downhill & no_decrease & (before + after > 0) if may_shorten else False
-    again = (first & unsettled) | overshot
-    return Measurement(
+    restarts = False
+    if limits is not None:
+        stuck = (second_order & (violation > last.violation / 2)) | (stalled_steps > 0)
+        within, moved = kkt.limits_within_rounding(problem, point)
+        restarts = finite & stuck & within & (test.kkt.feasibility > tol) & jnp.isnan(limits[0, 0])
+        limits = jnp.where(restarts, moved, limits)
+    separation = last.separation.at(problem, point, x - last.previous_x)
+    here = Measurement(
         problem=problem,
         point=point,
         test=test,
+        violation=violation,
         nonfinite=nonfinite,
-        steps=trajectory.steps,
+        separation=separation,
+        steps=last.steps,
+        repeats=last.repeats,
         proposed_y=proposal.y,
         progressed=proposal.progressed,
-        descended=downhill & (before + after < 0) & test.nearly_feasible,
         length=length,
-        provisional=again & (trajectory.reevaluations < _MAX_REEVALUATIONS),
-        outdated=unsettled & ~first,
+        final=finite & ~((unsettled & (last.repeats < _MAX_REPEATS)) | restarts),
+        restarts=restarts,
         scales=scales,
-        unit=unit,
-        peak_effect=peak_effect,
-        short_steps=short_steps,
-        thorough=effort.thorough,
         gradients=gradients,
+    )
+    return here, last._replace(
+        scales=scales._replace(unit=unit),
+        peak_effect=peak_effect,
+        violation=jnp.where(here.final, violation, last.violation),
+        moved_limits=limits,
+        separation=separation,
+        repeats=last.repeats + 1,
+        short_steps=short,
     )

@@ -30,8 +30,8 @@ class Tally(NamedTuple):
         zero = jnp.zeros((), int)
         return cls(setup, zero, zero, zero)
 
-    def with_point(self, here: Measurement, proposed: Flag) -> "Tally":
-        counts = self.proposed + proposed.astype(int), self.samples + here.gradients
+    def with_point(self, here: Measurement) -> "Tally":
+        counts = self.proposed + (here.repeats == 0).astype(int), self.samples + here.gradients
         return Tally(self.work, self.points + 1, *counts)
 
     def with_step(self, work: Work) -> "Tally":

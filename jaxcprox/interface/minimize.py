@@ -38,6 +38,7 @@ def minimize(
     smoothing: ArrayLike | None = None,
     has_aux: bool = False,
     trace: bool = False,
+    working_dtype: Any = None,
 ) -> Solution:
     """Minimise fn(x) + regularizer(x) subject to constraints.
 
@@ -46,7 +47,7 @@ def minimize(
 
     Args:
         fn: The smooth objective, `fn(x, *args) -> scalar`.
-        x0: The start: an array or any pytree. Its dtype is the dtype of the solve. It need not
+        x0: The start: an array or any pytree. The results have its dtype. It need not
             be feasible.
         args: Passed to `fn`, `equality` and `inequality`. A non-tuple means `(args,)`.
         regularizer: A `Regularizer` for all of x, or a pytree prefix of x with a `Regularizer`
@@ -60,7 +61,8 @@ def minimize(
             applies, and for bounds alone on 1,000 variables or more; `InteriorPoint` for many
             sparse rows; otherwise `ProxNewton`.
         tol: The limit on the KKT residuals, each relative to its own terms. By default the solve
-            aims at 1e-8 and accepts 1e-6 if it can go no further; in float32, 1e-5 and 1e-4.
+            aims at 1e-8 and accepts 1e-6 if it can go no further; those are 1e-5 and 1e-4 for
+            a first-order method on float32 data, and for any solve that works in float32.
         max_steps: The limit on steps: by default 3,000, or 20,000 for a first-order method.
         warm_start: An earlier `Solution` of a problem with the same shapes. Its point replaces
             `x0`, and its multipliers and step sizes are reused.
@@ -77,6 +79,8 @@ def minimize(
         has_aux: Whether `fn` returns (value, aux), as in `jax.grad`. Read `sol.aux`.
         trace: Whether to record each iterate, the counts so far and the method's own quantities.
             Read `sol.trace`. It holds `max_steps` + 1 copies of x.
+        working_dtype: The dtype of the arithmetic inside the solve and its derivative. None means
+            float64, whatever JAX's 64-bit mode is, but float32 on a TPU.
 
     Returns:
         A `Solution`.
@@ -102,6 +106,7 @@ def minimize(
         smoothing=smoothing,
         has_aux=has_aux,
         trace=trace,
+        working_dtype=working_dtype,
     )
     return finished(_minimize, statement, request)
 

@@ -44,6 +44,7 @@ def path(
     smoothing: ArrayLike | None = None,
     has_aux: bool = False,
     trace: bool = False,
+    working_dtype: Any = None,
 ) -> Solution:
     """Minimise fn(x) + w·regularizer(x) for each w in `weights`, in one compiled program.
 
@@ -83,6 +84,7 @@ def path(
         smoothing=smoothing,
         has_aux=has_aux,
         trace=trace,
+        working_dtype=working_dtype,
     )
     weights = _read_weights(weights)
     return finished(lambda *both: _path(*both, weights), statement, request)

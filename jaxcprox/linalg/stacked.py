@@ -10,7 +10,7 @@ from jaxtyping import Array, Bool
 
 from .operator import DenseMatrix, Operator, Restriction, Samples, Usage
 from .packing import Packing
-from .vectors import Vector
+from .vectors import Flag, Vector
 
 T = TypeVar("T")
 
@@ -39,6 +39,9 @@ class Stacked(Operator):
 
     def rmv(self, u: Samples) -> Vector:
         return self._for_each_output(lambda A, u: A.rmv(u), u).ravel()
+
+    def for_directions(self, wanted: Flag) -> Operator:
+        return Stacked(self.A.for_directions(wanted), self.outputs, self.used)
 
     def column_squares(self, weights: Samples) -> Vector:
         return self.spread(weights, centred=False)

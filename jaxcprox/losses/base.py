@@ -8,10 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
-from ..linalg.operator import Operator, Samples
-from ..linalg.vectors import Scalar, dot
+from ..linalg.operator import LinearOperator, Operator, Samples
+from ..linalg.vectors import Flag, Scalar, dot, largest, total
 from ..transforms.nans import nan_unless
+from ..transforms.precision import trace_as_written
+from ..transforms.trees import frozen
 from .data import read_matrix, read_sample_weight, read_samples
+from .functions import sees_all_of
 from .intercept import best_intercept
 
 
@@ -37,8 +40,14 @@ class Loss(eqx.Module):
 
     quadratic: ClassVar[bool] = False
     """Whether each term is half a squared difference, so that the Hessian is AᵀA/m."""
+    may_lack_minimiser: ClassVar[bool] = False
+    """Whether a term can fall for ever as its score grows. Such a class writes `rises`."""
     target_name: ClassVar[str] = "target"
     """What errors call the second argument."""
+
+    def __init_subclass__(cls, **options: Any):
+        super().__init_subclass__(**options)
+        trace_as_written(cls, "terms", "term_derivatives", "best_shift")
 
     def __init__(
         self, A: Any, target: Any, *, fit_intercept: bool = False, sample_weight: Any = None
@@ -69,6 +78,24 @@ class Loss(eqx.Module):
         """The intercept that minimises the loss, given A x."""
         return best_intercept(self, products)
 
+    def rises(self, change: Samples) -> Samples:
+        """How far this change in the scores goes a way in which each term grows in the end."""
+        return jnp.abs(change)
+
+    def adverse_changes(self, change: Samples) -> tuple[Scalar, Scalar]:
+        """The largest of the `rises`, and the largest change, among the samples that count."""
+        counted = lambda v: jnp.where(self.weighted(jnp.ones_like(v)) > 0, v, 0)
+        return largest(counted(self.rises(change))), largest(counted(self.rises(-change)))
+
+    def lacks_intercept(self, like: Samples) -> Flag | bool:
+        """Whether the best intercept is infinite. `like` is shaped like the scores."""
+        if not self.fit_intercept:
+            return False
+        units = jnp.eye(like[0].size, dtype=like.dtype).reshape(-1, *like.shape[1:])
+        adverse = lambda unit: self.adverse_changes(jnp.broadcast_to(unit, like.shape))
+        wrong, size = jax.lax.map(adverse, jnp.concatenate([units, -units]))
+        return jnp.any((wrong == 0) & (size > 0))
+
     def output_shape(self, x: Array) -> tuple[int, ...]:
         """The shape of one sample's scores."""
         return self.target.shape[1:]
@@ -81,9 +108,12 @@ class Loss(eqx.Module):
         return nan_unless(weights >= 0, weights) / jnp.sum(weights)
 
     def weighted(self, values: Samples) -> Samples:
-        """Each sample's values, times its share."""
+        """Each sample's values, times its share. One of no weight may have overflowed."""
         shares = self.shares(values)
-        return (shares if values.ndim == 1 else shares[:, None]) * values
+        shares = shares if values.ndim == 1 else shares[:, None]
+        if self.sample_weight is not None:
+            values = jnp.where((shares == 0) & ~jnp.isfinite(values), 0, values)
+        return shares * values
 
     def shifted(self, products: Samples) -> Samples:
         """The scores that go with the products A x. They include the best intercept, if any."""
@@ -91,11 +121,26 @@ class Loss(eqx.Module):
 
     def mean(self, scores: Samples) -> Scalar:
         """The loss at these scores."""
-        terms = self.terms(scores)
-        return dot(self.shares(scores), terms if terms.ndim == 1 else jnp.sum(terms, axis=1))
+        by_sample = lambda v: v if v.ndim == 1 else jnp.sum(v, axis=1)
+        if self.sample_weight is None:
+            return dot(self.shares(scores), by_sample(self.terms(scores)))
+        # A sample of no weight still has a derivative in that weight, unless its term overflows.
+        unusable = ~jnp.isfinite(by_sample(frozen(self).terms(frozen(scores))))
+        dropped = (unusable & (self.sample_weight == 0)).reshape(-1, *[1] * (scores.ndim - 1))
+        return total(self.weighted(by_sample(self.terms(jnp.where(dropped, 0, scores)))))
+
+    def takes_whole(self, x: Array) -> bool:
+        """Whether `A` is a function that is given all of x at once, and not a matrix."""
+        if not isinstance(self.A, LinearOperator) or self.A.on_vectors:
+            return False
+        return sees_all_of(x, self.A.mv, (len(self.target), *self.output_shape(x)))
 
     def products(self, x: Array) -> Samples:
         """A x."""
+        if self.takes_whole(x):
+            return self.A.mv(
+                jnp.asarray(x, jnp.result_type(x) if eqx.is_inexact_array(x) else float)
+            )
         columns, outputs = self.A.shape[1], self.output_shape(x)
         x = x[:, 0] if eqx.is_array(x) and not outputs and x.shape[1:] == (1,) else x
         if not (eqx.is_array(x) and x.ndim and x.shape == (columns or len(x), *outputs)):

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 from jaxtyping import Array
 
 from ..linalg.operator import Samples
-from ..linalg.vectors import dot
+from ..linalg.vectors import total
 from .base import Loss
 
 
@@ -34,5 +34,5 @@ class LeastSquares(Loss):
         return scores - self.target.astype(scores.dtype), jnp.ones(scores.shape, scores.dtype)
 
     def best_shift(self, products: Samples) -> Array:
-        shares, errors = self.shares(products), self.target.astype(products.dtype) - products
-        return dot(shares, errors) if errors.ndim == 1 else shares @ errors
+        errors = self.weighted(self.target.astype(products.dtype) - products)
+        return total(errors) if errors.ndim == 1 else jnp.sum(errors, axis=0)

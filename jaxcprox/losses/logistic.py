@@ -1,6 +1,6 @@
 """The logistic loss."""
 
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -57,6 +57,8 @@ class Logistic(Loss):
         sample_weight: Weights that turn the mean over samples into a weighted mean.
     """
 
+    may_lack_minimiser: ClassVar[bool] = True
+
     def __init__(self, A: Any, y: Any, *, fit_intercept: bool = False, sample_weight: Any = None):
         self.A = read_matrix(A)
         # Labels that are constants of a traced function are still checked.
@@ -78,6 +80,9 @@ class Logistic(Loss):
         y = self.target.astype(scores.dtype)
         p_wrong = jax.nn.sigmoid(-y * scores)
         return -y * p_wrong, p_wrong * jax.nn.sigmoid(y * scores)
+
+    def rises(self, change: Samples) -> Samples:
+        return jnp.maximum(-self.target.astype(change.dtype) * change, 0)
 
     def _newton(self, products: Samples, shift: Scalar) -> Scalar:
         """The Newton step for the intercept, from `shift`."""
@@ -104,11 +109,9 @@ class Logistic(Loss):
             shift = jnp.where(inside, state.shift + step, (low + high) / 2)
             return _Bracket(shift, low, high, done, state.iterations + 1)
 
-        bracket = (
-            log_odds - dot(shares, fixed),
-            log_odds - jnp.max(fixed),
-            log_odds - jnp.min(fixed),
-        )
+        middle, counted = dot(shares, fixed), shares > 0
+        ends = (extreme(jnp.where(counted, fixed, middle)) for extreme in (jnp.max, jnp.min))
+        bracket = [log_odds - score for score in (middle, *ends)]
         start = _Bracket(*bracket, jnp.array(False), jnp.zeros((), int))
         shift = jax.lax.while_loop(lambda state: ~state.done, refine, start).shift
         # From the root, two differentiable Newton steps carry its first three derivatives.

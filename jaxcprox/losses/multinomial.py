@@ -24,6 +24,7 @@ class Multinomial(Loss):
 
     classes: int | None = eqx.field(static=True)
     """One more than the largest label, unless the labels are traced."""
+    may_lack_minimiser: ClassVar[bool] = True
     target_name: ClassVar[str] = "labels"
 
     def __init__(self, A: Any, labels: Any, **options: Any):
@@ -66,6 +67,10 @@ class Multinomial(Loss):
         chosen, p = self._chosen(scores), jax.nn.softmax(scores, axis=1)
         wrong = jnp.sum(jnp.where(chosen, 0, p), axis=1, keepdims=True)
         return jnp.where(chosen, -wrong, p), p * jnp.where(chosen, wrong, 1 - p)
+
+    def rises(self, change: Samples) -> Samples:
+        own = jnp.sum(jnp.where(self._chosen(change), change, 0), axis=1)
+        return jnp.max(change, axis=1) - own
 
     def intercept_hessian(self, scores: Samples) -> Float[Array, "outputs outputs"]:
         p = jax.nn.softmax(scores, axis=1)

@@ -16,6 +16,7 @@ from .base import Loss
 class Poisson(Loss):
     """f(x) = the mean of exp(A x) − counts·A x. The other arguments are those of `Loss`."""
 
+    may_lack_minimiser: ClassVar[bool] = True
     target_name: ClassVar[str] = "counts"
 
     def __init__(self, A: Any, counts: Any, **options: Any):
@@ -32,6 +33,9 @@ class Poisson(Loss):
     def terms(self, scores: Samples) -> Samples:
         counts = self.target.astype(scores.dtype)
         return jnp.exp(scores) - nan_unless(counts >= 0, counts) * scores
+
+    def rises(self, change: Samples) -> Samples:
+        return jnp.where(self.target > 0, jnp.abs(change), jnp.maximum(change, 0))
 
     def best_shift(self, products: Samples) -> Array:
         observed = jnp.sum(self.weighted(self.target.astype(products.dtype)), axis=0)

@@ -24,7 +24,7 @@ from ..solution import NonFinite
 from ..transforms.batching import cond_any
 from .model import Fit, LinearModel
 from .probes import SIZE_SEED, Probes, changes
-from .scales import VANISHED, Scales
+from .scales import Scales
 from .standard_form import Point, Problem
 
 _HARMLESS_NOISE = 0.1
@@ -175,20 +175,15 @@ def evaluate(
             smooth = _Smooth(value, gradient, curvature, error, None)
 
     jacobian, r = problem.jacobian(x), problem.regularizer.value(x)
-    negligible = scales.negligible()
-    vanished = jnp.abs(x) <= negligible
     unmixed = scales.resolution(problem, x, tol, 0 * mixing)
-    moves = jnp.stack([jnp.abs(x), unmixed, resolution, jnp.where(vanished, negligible, 0)])
-    row_terms, row_error, mixed_error, row_floor = jacobian.abs_mv(moves)
+    row_terms, row_error, mixed_error = jacobian.abs_mv(
+        jnp.stack([jnp.abs(x), unmixed, resolution])
+    )
     row_scale = jacobian.row_norms(size)
     # Only a row whose terms are all tiny gets the allowance for mixing. Summed over a long row, it
     # would be far more than the row needs.
     row_error = jnp.where(
         row_terms <= tolerances.half_digits(x) * row_scale, mixed_error, row_error
-    )
-    # If all of a row's terms have vanished, the threshold for vanishing is its only scale.
-    row_error += jnp.where(
-        row_terms <= 2 * row_floor, jnp.minimum(tol / VANISHED, 1) * row_floor, 0
     )
     cost = jnp.abs(smooth.gradient) + problem.regularizer.subgradient_sizes(x, r)
     for_all_rows = lambda v: jnp.pad(v, (0, problem.num_rows - v.size))
@@ -203,7 +198,7 @@ def evaluate(
         origin=scales.origin,
         size=size,
         resolution=resolution,
-        vanished=vanished,
+        vanished=jnp.abs(x) <= scales.negligible(),
         gradient_terms=cost,
         curvature=smooth.curvature,
         gradient_error=smooth.error,

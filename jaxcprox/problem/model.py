@@ -18,6 +18,7 @@ from ..linalg.tolerances import epsilon
 from ..linalg.vectors import Scalar, Vector, largest, random_direction, ratio, total
 from ..losses import Loss
 from ..losses.intercept import solve_for_intercepts
+from ..transforms.precision import widened
 from .normal_equations import NormalEquations
 
 T = TypeVar("T")
@@ -51,20 +52,55 @@ class LinearModel(eqx.Module):
     """The constant Hessian, where only directions use it and each gradient reads the data."""
     in_lockstep: bool = eqx.field(default=False, static=True)
     """Whether a CPU runs many solves at once, so that their products are matrix products."""
+    shape: tuple[int, ...] = eqx.field(default=(), static=True)
+    """That of the user's x, with a column for each output if there are several."""
 
     @classmethod
     def of(cls, loss: Loss, x: Array) -> "LinearModel":
-        """`x` has the user's shape, with a column for each output if there are several."""
-        outputs, shares = loss.output_shape(x), loss.shares(x)
-        A = loss.A.prepared(x[:, 0] if x.ndim == 2 else x)
-        spread = A.spread(shares, loss.fit_intercept)
+        """The model of a loss whose matrix is `prepared`. A solve needs it `measured`."""
+        return cls(loss, jnp.zeros(x.size, x.dtype), shape=x.shape)
+
+    def __call__(self, x: Vector) -> Scalar:
+        """f, for autodiff. The model must not be `measured`."""
+        return self.loss(x.reshape(self.shape))
+
+    def widened(self) -> "LinearModel":
+        """In the working precision. An intercept makes up for any shift of the columns."""
+        A = self.loss.A.centred() if self.loss.fit_intercept else self.loss.A
+        is_data = lambda node: node is self.loss.A
+        own = lambda node: A.widened() if is_data(node) else widened(node)
+        loss = jax.tree.map(own, self.loss, is_leaf=is_data)
+        return LinearModel(loss, widened(self.spread), shape=self.shape)
+
+    def measured(self) -> "LinearModel":
+        """With its `spread`, and with one operator for all the outputs."""
+        loss, x = self.loss, self.spread.reshape(self.shape)
+        A, outputs, shares = loss.A, loss.output_shape(x), loss.shares(x)
+        spread = A.variances(shares) if loss.fit_intercept else A.spread(shares, centred=False)
         if outputs:
             A, spread = Stacked(A, outputs[0]), jnp.repeat(spread, outputs[0])
-        return cls(eqx.tree_at(lambda loss: loss.A, loss, A), spread)
+        return LinearModel(eqx.tree_at(lambda loss: loss.A, loss, A), spread)
+
+    @property
+    def scores_shape(self) -> tuple[int, ...]:
+        A = self.loss.A
+        return len(self.loss.target), *((A.outputs,) if isinstance(A, Stacked) else ())
+
+    @property
+    def matrix(self) -> Float[Array, "samples n"]:
+        """Dense data, up to a shift of the columns. Large data keep their own dtype."""
+        assert isinstance(self.loss.A, DenseMatrix)
+        return self.loss.A.matrix
+
+    def without_constants(self, gradient: Vector, packing: Packing | None = None) -> Vector:
+        """The gradient, with zeros for the columns that an intercept makes redundant."""
+        if not self.loss.fit_intercept:
+            return gradient
+        return jnp.where((packing.take(self.spread) if packing else self.spread) > 0, gradient, 0)
 
     @property
     def tall(self) -> bool:
-        dense = isinstance(self.loss.A, DenseMatrix)
+        dense = isinstance(self.loss.A, DenseMatrix) and self.loss.A.shape[1] == self.spread.size
         return dense and self.loss.target.size >= _LEAST_ASPECT * self.spread.size
 
     @property
@@ -87,11 +123,12 @@ class LinearModel(eqx.Module):
             return self
         scores = loss.shifted(jnp.zeros(loss.target.shape, like.dtype))
         slopes, fit = self.fitted(scores)
-        gram = tall_gram(loss.A.dense(like), fit.curvature, loss.fit_intercept)
+        gram = tall_gram(self.matrix, fit.curvature, loss.fit_intercept)
         if directions_only:
             return dataclasses.replace(self, gram=gram)
-        normal = NormalEquations(gram, loss.A.rmv(slopes), loss.mean(scores))
-        return LinearModel(loss, jnp.diagonal(gram), normal)
+        model = LinearModel(loss, jnp.diagonal(gram))
+        slope = model.without_constants(loss.A.rmv(slopes))
+        return dataclasses.replace(model, normal=NormalEquations(gram, slope, loss.mean(scores)))
 
     def footprint(self, trials: int, usage: Usage, own_matrix: bool) -> int:
         """About the bytes of one solve on an accelerator, with that many trial points at once."""
@@ -137,13 +174,13 @@ class LinearModel(eqx.Module):
             return A.on_columns(used, fn, usage)
         # A CPU factorises for one member at a time.
         few = used.size <= MAX_FACTORISED and not self.in_lockstep
-        return fn(Restriction(A, Packing.whole(used.size), A.dense(self.spread) if few else None))
+        return fn(Restriction(A, Packing.whole(used.size), self.matrix if few else None))
 
     def evaluate(self, x: Vector) -> tuple[Scalar, Vector, Fit]:
         """The value, the gradient and the fit, from one product with A and one with Aᵀ."""
         loss = self.loss
         slopes, fit = self.fitted(loss.shifted(loss.A.mv_sparse(x)))
-        return loss.mean(fit.scores), loss.A.rmv(slopes), fit
+        return loss.mean(fit.scores), self.without_constants(loss.A.rmv(slopes)), fit
 
     def diagonal(self, fit: Fit) -> Vector:
         """The Hessian's diagonal, as if all samples had the mean curvature. It takes no product."""

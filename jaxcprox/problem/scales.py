@@ -11,7 +11,7 @@ A unit is 1 unless the problem shows that to be wrong by more than a factor of `
 The numerical constants in this module are empirical choices.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
@@ -31,7 +31,7 @@ _UNIT_DROP = 1e3
 """An entry's former magnitude loosens its resolution only up to this multiple of its unit."""
 _ROUNDING = 10.0
 """The error that x may have from rounding, in units of ε·|x|."""
-VANISHED = 1e-6
+_VANISHED = 1e-6
 """An entry that has shrunk by this factor has gone to zero. It is about 10ε in float32."""
 _APPROACH = 1e-2
 """The fraction of its distance from a singular bound that an entry keeps in one step. Near the
@@ -76,6 +76,10 @@ class Scales(NamedTuple):
     @classmethod
     def from_dict(cls, stored: dict[str, Array]) -> "Scales":
         return cls(*(stored[key] for key in _STORED_KEYS))
+
+    def within_range(self, problem: Problem) -> "Scales":
+        """For scales that were stored in a narrower dtype."""
+        return self._replace(unit=_within_bounds(problem, self.unit))
 
     def moved_to(self, x: Vector, move: Vector) -> "Scales":
         travel = jnp.fmax(self.travel, jnp.abs(x - self.origin))
@@ -123,7 +127,7 @@ class Scales(NamedTuple):
         before = jnp.where(
             self.stagnant, self.start_size, jnp.minimum(self.travel, self.start_size)
         )
-        return VANISHED * jnp.minimum(before, self.unit)
+        return _VANISHED * jnp.minimum(before, self.unit)
 
 
 def _within_bounds(problem: Problem, unit: Vector) -> Vector:
@@ -145,6 +149,17 @@ def on_bounds(problem: Problem, scales: Scales, x: Vector) -> Bool[Array, "2 n"]
 def _nearest(limits: Array) -> Array:
     """The least distance from each bound that the dtype resolves."""
     return jnp.where(jnp.isfinite(limits), epsilon(limits) * jnp.abs(limits) + tiny(limits), 0)
+
+
+def off_singular_bounds(problem: Problem, scales: Scales, x: Vector, dtype: Any) -> Vector:
+    """x, moved so that rounding it to `dtype` does not put it where the gradient is infinite."""
+    if not problem.may_be_singular:
+        return x
+    limits = problem.limits
+    margins = jnp.where(scales.singular & (x != limits), _nearest(limits.astype(dtype)), 0)
+    return jnp.clip(
+        x, limits[0] + margins[0].astype(x.dtype), limits[1] - margins[1].astype(x.dtype)
+    )
 
 
 def step_bounds(problem: Problem, scales: Scales, x: Vector) -> tuple[Vector, Vector]:

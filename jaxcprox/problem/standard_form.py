@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import equinox as eqx
 import jax
@@ -21,11 +21,15 @@ from ..linalg.sparse.jacobian import SparseJacobian
 from ..linalg.sparse.pattern import KKTPattern
 from ..linalg.tolerances import epsilon
 from ..linalg.vectors import Rows, Scalar, Vector, clip, total
+from ..transforms.jaxprs import Converted
+from ..transforms.precision import widened
 from ..transforms.trees import frozen
 from .flat_regularizer import FlatRegularizer
 from .model import Fit, LinearModel
 from .representation import largest_looped_batch
 from .structure import Structure
+
+HessianForm = Literal["diagonal", "dense"]
 
 
 class Problem(eqx.Module):
@@ -68,6 +72,8 @@ class Problem(eqx.Module):
     """Whether `jacobian` and the exact derivative use that pattern."""
     num_own: int | None = eqx.field(default=None, static=True)
     """If the regularizer was split, how many variables are the user's. The new ones follow."""
+    data_epsilon: float = eqx.field(default=0.0, static=True)
+    """The precision of the user's data, which may be coarser than the working precision."""
 
     def objective(self, x: Vector) -> Scalar:
         """f, with the concave part of a nonconvex penalty."""
@@ -106,10 +112,6 @@ class Problem(eqx.Module):
         return not self.row_structure.affine
 
     @property
-    def single_precision(self) -> bool:
-        return self.lower.dtype == jnp.float32
-
-    @property
     def polynomial(self) -> bool:
         """Whether f and the rows are at most quadratic, so that no derivative is ever infinite."""
         return self.objective_structure.quadratic and self.row_structure.quadratic
@@ -118,6 +120,12 @@ class Problem(eqx.Module):
     def may_be_singular(self) -> bool:
         """Whether the gradient may be infinite on some bound."""
         return self.bounded and not self.polynomial
+
+    @property
+    def convex(self) -> bool:
+        """Whether the structure shows that the problem is convex."""
+        of_f = self.model is not None or self.objective_structure.affine
+        return of_f and not (self.curved or self.regularizer.folded)
 
     @property
     def convex_model(self) -> bool:
@@ -141,18 +149,30 @@ class Problem(eqx.Module):
         r.value(r.prox(x, x))
         r.is_valid()
 
-    def with_constant_jacobian(self) -> "Problem":
+    def widened(self) -> "Problem":
+        """The problem in the working precision."""
+        is_data = lambda node: isinstance(node, Operator | LinearModel)
+        own = lambda node: node.widened() if is_data(node) else widened(node)
+        return jax.tree.map(own, self, is_leaf=lambda v: is_data(v) or isinstance(v, Converted))
+
+    def prepared(self) -> "Problem":
+        """`widened`, with what every solver computes once."""
+        problem = self.widened()
+        model = problem.model and frozen(problem.model).measured()
+        return dataclasses.replace(problem, model=model)._with_constant_jacobian()
+
+    def _with_constant_jacobian(self) -> "Problem":
         """The problem with the Jacobian of its affine rows computed once, if it is a matrix."""
         if self.curved or self.matrix_free or not self.num_nonlinear:
             return self
         zero = jnp.zeros(self.lower.shape, self.lower.dtype)
         return dataclasses.replace(self, constant_jacobian=frozen(self)._differentiated(zero))
 
-    def with_constant_hessian(self, diagonal: bool) -> "Problem":
+    def with_constant_hessian(self, form: HessianForm) -> "Problem":
         """The problem with the Hessian of its quadratic objective computed once."""
         zero = jnp.zeros(self.lower.shape, self.lower.dtype)
         product = jax.linearize(jax.grad(frozen(self.function)), zero)[1]
-        if diagonal:
+        if form == "diagonal":
             return dataclasses.replace(self, constant_hessian=product(zero + 1))
         hessian = columns(product, zero, footprint(product, zero))
         matrix, free = frozen(self).dense_jacobian(zero), jnp.ones(zero.shape, bool)

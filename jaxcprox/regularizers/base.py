@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Bool, Float, PyTree
 
 from ..linalg.vectors import total
+from ..transforms.precision import trace_as_written
 from ..transforms.trees import concrete
 
 
@@ -55,6 +56,10 @@ class Regularizer(eqx.Module):
     nuclear norm's do not. Saying so saves a little work."""
 
     convex: ClassVar[bool] = True
+
+    def __init_subclass__(cls, **options: Any):
+        super().__init_subclass__(**options)
+        trace_as_written(cls, "value", "prox", "project", "stop_at_kink")
 
     @abc.abstractmethod
     def value(self, x: PyTree[Array]) -> Float[Array, ""]:

@@ -7,7 +7,7 @@ import equinox as eqx
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
-from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, dot
+from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector
 from ..problem.standard_form import Point, Problem
 from .settings import FLAG, check_range
 from .work import Work as Work
@@ -41,28 +41,12 @@ class Iterate(NamedTuple):
     tracing: bool = False
     """Whether `Proposal.trace` is wanted. Otherwise the loop drops it."""
     exact: Flag | bool = False
-    """Whether to take a Newton step with the full radius, and to run CG for as long as the dtype
-    lets it gain. It is the constant False if the loop makes no Newton test."""
+    """Whether the point has passed, and is to be confirmed by an accurate Newton step with the full
+    radius. It is the constant False unless the solver `has_newton_step`."""
 
     def budget(self, iterations: ArrayLike) -> Count:
         """The cap for an inner loop, so that a finished member keeps no other waiting."""
         return jnp.where(self.live, iterations, 0)
-
-
-class NewtonDirection(NamedTuple):
-    """A Newton step on the present face, before any search shortens it."""
-
-    move: Vector
-    slope: Scalar
-    """The objective's directional derivative along it."""
-
-    @classmethod
-    def of(cls, move: Vector, reduced_gradient: Vector) -> "NewtonDirection":
-        return cls(move, dot(reduced_gradient, move))
-
-    @classmethod
-    def zero(cls, x: Vector) -> "NewtonDirection":
-        return cls(jnp.zeros_like(x), jnp.zeros((), x.dtype))
 
 
 class Proposal(NamedTuple):
@@ -78,8 +62,8 @@ class Proposal(NamedTuple):
     work: Work
     trace: dict[str, Any] | None = None
     """A scalar for each of the solver's `traced_names`, about the step from the iterate."""
-    newton: NewtonDirection | None = None
-    """For the Newton test of an `exact` iterate. With None, the loop finds a direction itself."""
+    refined: Flag | bool = False
+    """Whether it ended with accurate Newton steps, and another would move x by less than `tol`."""
 
 
 class Solver(eqx.Module):
@@ -89,11 +73,7 @@ class Solver(eqx.Module):
     needs_safeguard: ClassVar[bool] = False
     """Whether to run it within `Safeguarded`, for the verdicts of infeasible and unbounded."""
     second_order: ClassVar[bool] = False
-    """Whether it takes Newton steps, which go on past the KKT test while they gain digits."""
-    escapes_saddles: ClassVar[bool] = False
-    """Whether `step` handles a `stationary` iterate. It reports progress only if it escaped."""
-    owns_iterate: ClassVar[bool] = False
-    """Whether it steps from a point in its own state, so that the loop must not shorten a step."""
+    """Whether it takes Newton steps."""
 
     @property
     def traced_names(self) -> tuple[str, ...]:
@@ -115,17 +95,13 @@ class Solver(eqx.Module):
     def safeguarded(self) -> bool:
         return self.needs_safeguard
 
-    def refines(self, problem: Problem) -> bool:
-        """Whether each step refines its own point, so that a further step would gain no digit."""
-        return False
+    def has_newton_step(self, problem: Problem) -> bool:
+        """Whether `step` heeds `Iterate.exact`."""
+        return self.second_order
 
-    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
-        """Whether its answers need the Newton test. The constant False leaves that uncompiled."""
+    def may_be_at_saddle(self, problem: Problem) -> Flag | bool:
+        """Whether it wants a `stationary` iterate. It then reports progress only if it escaped."""
         return False
-
-    def may_be_at_saddle(self) -> Flag | bool:
-        """Whether a point that passes the KKT test needs one more step, as a check."""
-        return self.escapes_saddles
 
     def steps_taken(self, state: Any) -> Count | int:
         """How many steps the last call of `step` took. It is at least one."""

@@ -3,7 +3,7 @@
 from typing import Any
 
 from ..linalg.sparse.pattern import KKTPattern
-from ..problem.standard_form import Problem
+from ..problem.standard_form import HessianForm, Problem
 from .base import Solver
 from .interior_point import InteriorPoint
 from .prox_newton import ProxNewton
@@ -45,8 +45,8 @@ def _default(problem: Problem) -> Solver:
     return TMAP() if fits else ProxNewton()
 
 
-def choose(problem: Problem, requested: Solver | None) -> tuple[Problem, Solver]:
-    """The solver to run, and the problem with the constant derivatives that it needs."""
+def choose(problem: Problem, requested: Solver | None) -> Solver:
+    """The method, from the problem's structure alone."""
     solver = _default(problem) if requested is None else requested
     if objection := solver.objection(problem):
         if problem.num_own is not None:
@@ -55,6 +55,14 @@ def choose(problem: Problem, requested: Solver | None) -> tuple[Problem, Solver]
             f"`solver`: {type(solver).__name__} {objection}. Pass ProxNewton(), which takes "
             "every problem, or None."
         )
-    if type(solver) is ProxNewton:
-        return solver.specialised(problem)
-    return problem, Safeguarded(solver) if solver.safeguarded else solver
+    return Safeguarded(solver) if solver.safeguarded else solver
+
+
+def constant_hessian(problem: Problem, solver: Solver) -> HessianForm | None:
+    """How `specialised` will hold the Hessian, if the problem is solved as a QP."""
+    return solver.constant_hessian(problem) if type(solver) is ProxNewton else None
+
+
+def specialised(problem: Problem, solver: Solver) -> tuple[Problem, Solver]:
+    """The solver that runs, and the `prepared` problem with the constant derivatives it needs."""
+    return solver.specialised(problem) if type(solver) is ProxNewton else (problem, solver)

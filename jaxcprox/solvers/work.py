@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 
 from ..linalg.vectors import Count
 from ..problem.standard_form import Problem
+from ..steps.second_order import Move
 
 
 class Work(NamedTuple):
@@ -63,6 +64,11 @@ def summed(*parts: Work) -> Work:
 def jacobian_work(problem: Problem, calls: ArrayLike) -> Work:
     """The cost of `calls` of `Problem.jacobian`."""
     return counted(jacobian_evaluations=calls if problem.constant_jacobian is None else 0)
+
+
+def move_work(problem: Problem, move: Move) -> Work:
+    own = counted(move.trials, move.trials, cg_iterations=move.products - 1)
+    return summed(own, hessian_work(problem, move.products))
 
 
 def hessian_work(problem: Problem, products: ArrayLike, calls: ArrayLike = 1) -> Work:

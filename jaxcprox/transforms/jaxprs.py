@@ -1,5 +1,6 @@
 """Rewriting jaxprs."""
 
+import copy
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -17,6 +18,14 @@ _MOST_LITERALS = 32
 def evaluated(jaxpr: Any, *inputs: Any) -> list[Any]:
     """The outputs of a jaxpr that has no constants."""
     return jax.core.eval_jaxpr(jaxpr, [], *inputs)  # pyright: ignore[reportAttributeAccessIssue]
+
+
+def carry_of(parameters: dict[str, Any]) -> tuple[int, int]:
+    """Where the carry begins among the operands of a scan, and its length."""
+    if "ft_in" in parameters:  # As in JAX 0.12.
+        constants, carry, _ = parameters["ft_in"].unpack()
+        return len(constants), len(carry)
+    return parameters["num_consts"], parameters["num_carry"]
 
 
 def with_constants_as_inputs(closed: Any) -> Any:
@@ -112,6 +121,12 @@ class Converted(eqx.Module):
             return self
         run, example = jaxpr_as_fun(jaxpr), jaxpr.in_avals[len(self.captured) :]
         return Converted(lambda *args: run(*self.captured, *args)[0], *example)
+
+    def holding(self, jaxpr: Any) -> "Converted":
+        """The same, for a jaxpr that has captured nothing of its own. It is not traced again."""
+        other = copy.copy(self)
+        object.__setattr__(other, "jaxpr", jaxpr)
+        return other
 
     def __call__(self, *args: Array) -> Array:
         return jaxpr_as_fun(self.jaxpr)(*self.captured, *args)[0]

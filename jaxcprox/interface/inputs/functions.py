@@ -111,7 +111,7 @@ def _with_traced_matrix(owner: Any, statement: Statement) -> Any:
     by_column = isinstance(owner, Loss) and getattr(variables.arrays, "ndim", 0) == 2
     size = len(variables.arrays) if by_column else Layout.of(variables.arrays).size
     flat = jax.ShapeDtypeStruct((size,), dtype)
-    matrix = LinearOperator(_traced(owner.A.matvec, flat))  # pyright: ignore[reportArgumentType]
+    matrix = LinearOperator(_traced(owner.A.matvec, flat), flat)  # pyright: ignore[reportArgumentType]
     return eqx.tree_at(lambda owner: owner.A, owner, matrix)
 
 
@@ -120,6 +120,7 @@ def with_traced_functions(statement: Statement) -> Statement:
     fn, variables, args = statement.fn, statement.variables, statement.args
     trace = lambda function: _traced(function, variables.complete(variables.arrays), *args)
     is_model = isinstance(fn, Loss) and type(fn).__call__ is Loss.__call__
+    is_model = is_model and not fn.takes_whole(variables.arrays)
     values = tuple(filter(is_traced, jax.tree.leaves(args)))
     return statement._replace(
         fn=_with_traced_matrix(fn, statement) if is_model else trace(fn),

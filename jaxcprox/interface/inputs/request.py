@@ -4,7 +4,6 @@ import operator
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike, PyTree
@@ -16,7 +15,7 @@ from ...solvers import Solver
 from ...transforms.trees import concrete
 from .auxiliary import ValueOnly
 from .statement import Statement, check_types
-from .variables import Variables, read_bounds, read_variables
+from .variables import read_bounds, read_variables, read_working_dtype
 
 _MOST_TRACED_ENTRIES = 2**28
 """A trace with more entries than this, a gigabyte in float32, needs an explicit `max_steps`."""
@@ -27,7 +26,7 @@ class Request(NamedTuple):
 
     solver: Solver | None
     warm_start: Solution | None
-    tolerance: tuple[ArrayLike, ArrayLike]
+    tol: ArrayLike | None
     max_steps: ArrayLike
     recording: Recording
     progress: bool
@@ -57,6 +56,7 @@ def read_request(
     smoothing: ArrayLike | None,
     has_aux: bool,
     trace: bool,
+    working_dtype: Any,
 ) -> tuple[Statement, Request]:
     variables = read_variables(x0)
     statement = Statement(
@@ -70,6 +70,7 @@ def read_request(
         bounds=read_bounds(bounds, variables.arrays),
         matrix_free=matrix_free,
         preconditioner=preconditioner,
+        working_dtype=read_working_dtype(working_dtype, variables),
     )
     check_types(statement)
     statement = statement._replace(fn=ValueOnly(fn)) if has_aux else statement
@@ -87,7 +88,7 @@ def read_request(
                 f"`trace=True` would store {max_steps:,} iterates of {n:,} entries. Pass a "
                 "`max_steps` for which they fit in memory."
             )
-    limits = _read_tol(tol, variables), *_read_max_steps(max_steps, bool(history), bool(trace))
+    limits = _read_tol(tol, statement), *_read_max_steps(max_steps, bool(history), bool(trace))
     return statement, Request(
         solver, warm_start, *limits, bool(progress), bool(throw), _read_smoothing(smoothing)
     )
@@ -102,23 +103,18 @@ def _read_smoothing(smoothing: ArrayLike | None) -> ArrayLike | None:
     return float(known) or None
 
 
-def _read_tol(tol: ArrayLike | None, variables: Variables) -> tuple[ArrayLike, ArrayLike]:
-    """The tolerance to aim at, and the one to accept."""
-    dtypes = [jax.dtypes.canonicalize_dtype(v.dtype) for v in jax.tree.leaves(variables.arrays)]
-    coarsest = min(dtypes, key=lambda dtype: dtype.itemsize)
-    if tol is None:
-        return (1e-8, 1e-6) if coarsest.itemsize == 8 else (1e-5, 1e-4)
-    known, eps = concrete(tol), float(jnp.finfo(coarsest).eps)
-    if known is None:
-        return tol, tol
+def _read_tol(tol: ArrayLike | None, statement: Statement) -> ArrayLike | None:
+    if tol is None or (known := concrete(tol)) is None:
+        return tol
     if known.ndim or not 0 < known < 1:
         raise ValueError(f"`tol` is {tol}. Pass one number between 0 and 1, or None.")
-    if known < eps / 2:
+    dtype = statement.variables.coarsest if statement.working_dtype == "float32" else "float64"
+    if known < (eps := float(np.finfo(dtype).eps)) / 2:
         raise ValueError(
-            f"`tol` is {tol}, which {coarsest} cannot reach. Pass at least {10 * eps:.0e}"
-            + (", or use float64 with JAX's 64-bit mode." if coarsest.itemsize < 8 else ".")
+            f"`tol` is {tol}, which {dtype} cannot reach. Pass at least {10 * eps:.0e}"
+            + (", or `working_dtype=None`." if statement.working_dtype == "float32" else ".")
         )
-    return float(known), float(known)
+    return float(known)
 
 
 def _read_max_steps(

@@ -1,5 +1,6 @@
 """The problem as the user states it, and the translation to and from the standard form."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -10,7 +11,7 @@ import numpy as np
 from jaxtyping import Array, PyTree
 
 from ...linalg.krylov.jacobian import Products
-from ...linalg.operator import DenseMatrix, Operator
+from ...linalg.operator import DenseMatrix, LinearOperator, Operator
 from ...linalg.sparse.pattern import KKTPattern
 from ...linalg.vectors import Rows, Scalar, Vector
 from ...losses import Loss
@@ -24,10 +25,17 @@ from ...problem.structure import analysed
 from ...regularizers import PositiveSemidefinite, Regularizer
 from ...solution import Multipliers
 from ...transforms.jaxprs import Converted
+from ...transforms.precision import Precision
 from ...transforms.reverse_only import with_forward_mode
 from ...transforms.trees import frozen
 from ...transforms.trigonometry import with_shared_sines
 from .variables import Variables, flat_bounds
+
+_NOT_A_COMPARISON = {
+    "fn": "Return the number to minimise.",
+    "equality": "Return the difference that should be 0: write x - 0.5 for x == 0.5.",
+    "inequality": "Return the difference that should be at most 0: write x - 0.5 for x <= 0.5.",
+}
 
 
 class Statement(NamedTuple):
@@ -46,6 +54,7 @@ class Statement(NamedTuple):
     """Whether the solver uses the `pattern`. Otherwise only the derivative does."""
     num_own: int | None = None
     """If the regularizer was split, how many variables are the user's."""
+    working_dtype: Any = None
 
 
 def check_types(statement: Statement) -> None:
@@ -96,6 +105,9 @@ class FlatFunctions:
         result = None if function is None else function(self.user_x(x), *self.statement.args)
         if any(map(jnp.iscomplexobj, jax.tree.leaves(result))):
             raise TypeError(f"`{name}` returned complex values. Return real ones.")
+        values = filter(eqx.is_array_like, jax.tree.leaves(result))
+        if any(jnp.result_type(value).kind == "b" for value in values):
+            raise TypeError(f"`{name}` returned booleans. {_NOT_A_COMPARISON[name]}")
         return result
 
     def objective(self, x: Vector) -> Scalar:
@@ -149,8 +161,9 @@ class Translation(FlatFunctions):
         self.num_linear = low.size
         row_upper = jnp.concatenate([zeros, high, upper[as_rows]])
         products = self._products(row_upper, flat_regularizer)
+        model = self._model()
         self.problem = Problem(
-            function=with_forward_mode(objective, self.x0),
+            function=model or with_forward_mode(objective, self.x0),
             nonlinear=with_forward_mode(nonlinear, self.x0),
             matrix=DenseMatrix(matrix.dense(self.x0)) if products is None else matrix,
             regularizer=flat_regularizer,
@@ -165,12 +178,16 @@ class Translation(FlatFunctions):
             num_inequalities=self.rows.size - self.num_equalities,
             objective_structure=objective_structure,
             row_structure=row_structure,
-            model=self._model(),
+            model=frozen(model),
             products=products,
             pattern=statement.pattern,
             sparse=statement.sparse,
             num_own=statement.num_own,
-        ).with_constant_jacobian()
+            data_epsilon=float(jnp.finfo(variables.coarsest).eps),
+        )
+        self.precision = Precision.of(
+            variables.coarsest, statement.working_dtype, (objective, nonlinear, matrix)
+        )
 
     def _products(self, like: Rows, r: FlatRegularizer) -> Products | None:
         x, supplied = self.x0, self.statement.preconditioner
@@ -201,9 +218,15 @@ class Translation(FlatFunctions):
     def _model(self) -> LinearModel | None:
         fn, variables = self.statement.fn, self.statement.variables
         plain = isinstance(fn, Loss) and type(fn).__call__ is Loss.__call__
-        if plain and eqx.is_array(variables.arrays):
-            return LinearModel.of(frozen(fn), self.layout.unflatten(self.x0))  # pyright: ignore
-        return None
+        if not (isinstance(fn, Loss) and plain and eqx.is_array(variables.arrays)):
+            return None
+        x = self.layout.unflatten(self.x0)
+        column = x[:, 0] if x.ndim == 2 else x
+        A = fn.A.prepared(column)
+        if isinstance(A, LinearOperator):
+            matvec = with_forward_mode(analysed(A.matvec)[0], column)  # pyright: ignore
+            A = dataclasses.replace(A, matvec=matvec)
+        return LinearModel.of(eqx.tree_at(lambda loss: loss.A, fn, A), x)
 
     def user_multipliers(self, y: Rows, bounds: Vector) -> Multipliers:
         equality, inequality = self.rows.unflatten(y)

@@ -59,8 +59,14 @@ class Variables:
 
     @property
     def dtype(self) -> Any:
-        """The dtype of the solve: the widest one in x."""
+        """The widest dtype in x, which the flat vector has."""
         return max((leaf.dtype for leaf in jax.tree.leaves(self.arrays)), key=lambda d: d.itemsize)
+
+    @property
+    def coarsest(self) -> Any:
+        """The narrowest dtype in x, which is taken to be that of the data."""
+        dtypes = [jax.dtypes.canonicalize_dtype(v.dtype) for v in jax.tree.leaves(self.arrays)]
+        return min(dtypes, key=lambda dtype: dtype.itemsize)
 
     def cast(self, arrays: PyTree[Array]) -> PyTree[Array]:
         return jax.tree.map(lambda new, old: new.astype(old.dtype), arrays, self.arrays)
@@ -110,6 +116,21 @@ def read_variables(x0: PyTree) -> Variables:
                 "Cast it to float32 or float64."
             )
     return variables
+
+
+def read_working_dtype(working_dtype: Any, variables: Variables) -> str | None:
+    """Its name, which is static."""
+    if working_dtype is None:
+        return None
+    given = jax.dtypes.canonicalize_dtype(variables.dtype)
+    known = [name for name in ("float32", "float64") if np.dtype(name).itemsize >= given.itemsize]
+    for name in known:
+        if isinstance(working_dtype, str | type | np.dtype) and np.dtype(name) == working_dtype:
+            return name
+    choices = ", ".join(f"jnp.{name}" for name in known)
+    raise ValueError(
+        f"`working_dtype` is {working_dtype!r}, and `x0` has dtype {given}. Pass {choices} or None."
+    )
 
 
 def read_bounds(bounds: Any, x: PyTree[Array]) -> tuple[PyTree, PyTree] | None:

@@ -12,12 +12,12 @@ from ...transforms.trees import concrete
 _ADVICE = {
     Status.MAX_STEPS: (
         "The steps ran out before the solve converged. Raise `max_steps`, loosen `tol`, or rescale "
-        "the variables to similar sizes. If the residuals are already below `tol`, use float64."
+        "the variables to similar sizes."
     ),
     Status.STALLED: (
         "The solver can make no more progress. Check that f and the constraints are smooth (kinks "
-        "belong in `regularizer`), use float64, loosen `tol`, or try another start. If the "
-        "residuals are already small, the problem is too ill-conditioned for this dtype."
+        "belong in `regularizer`), loosen `tol`, or try another start. The "
+        "constraints may also contradict each other."
     ),
     Status.INFEASIBLE: (
         "The constraints are violated, and no small move reduces the violation. Check their signs "
@@ -25,7 +25,9 @@ _ADVICE = {
     ),
     Status.UNBOUNDED: (
         "The objective kept falling along feasible points that diverge. Check the sign of `fn`, "
-        "and look for a missing constraint or bound."
+        "and look for a missing constraint or bound. For a loss such as `Logistic` it means that "
+        "the classes are separable, so no minimiser exists: add a ridge, as `ElasticNet(0, 1e-4)` "
+        "does, and give each class some samples."
     ),
 }
 _DOMAIN = "is NaN or infinite. Check the data, and keep x in the function's domain with `bounds`."

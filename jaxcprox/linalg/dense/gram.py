@@ -10,7 +10,8 @@ from jaxtyping import Array, Bool, Float, Int
 
 from ...transforms.batching import batch_max
 from ...transforms.lowering import on_cpu
-from ..operator import row_block
+from ..operator import DenseMatrix, row_block
+from ..tolerances import roundoff
 from ..vectors import Count, Vector, ratio
 
 # These sizes are empirical choices.
@@ -20,20 +21,34 @@ _LEAST_ROWS, _MOST_ROWS, _LEAST_BLOCKS = 128, 512, 16
 """The rows are taken in blocks, so that a batch holds no weighted copies of the whole matrix."""
 _LEAST_PANEL, _MOST_PANELS = 100, 6
 """The panels of a whole Gram matrix. Each pair of them is a product in the compiled program."""
-BLOCK_ENTRIES = 2**26
+BLOCK_ENTRIES = 2**23
 """An accelerator takes this many entries in a block of rows, and all the columns in one panel."""
 
 
 def _means(columns: Float[Array, "m k"], weights: Float[Array, " m"], centred: bool) -> Vector:
-    return ratio(weights @ columns, jnp.sum(weights)) if centred else jnp.zeros_like(columns[0])
+    if not centred:
+        return jnp.zeros(columns.shape[1], weights.dtype)
+    return ratio(DenseMatrix(columns).rmv(weights), jnp.sum(weights))
+
+
+def _centred(columns: Array, means: Array, like: Array) -> Array:
+    """An entry that equals its mean to rounding is zero, so a constant column has no curvature."""
+    differences = columns.astype(like.dtype) - means
+    return jnp.where(jnp.abs(differences) <= roundoff(like) * jnp.abs(means), 0, differences)
+
+
+def _gram(columns: Float[Array, "m k"], weights: Float[Array, " m"], centred: bool) -> Array:
+    if centred:
+        columns = _centred(columns, _means(columns, weights, centred)[None], weights)
+    columns = columns.astype(weights.dtype)
+    return (columns.T * weights[None]) @ columns
 
 
 def weighted_gram(
     columns: Float[Array, "m k"], weights: Float[Array, " m"], centred: bool
 ) -> Float[Array, "k k"]:
-    """CᵀWC, with the columns taken about their weighted means if `centred`."""
-    columns = columns - _means(columns, weights, centred)[None]
-    return (columns.T * weights[None]) @ columns
+    """CᵀWC in the dtype of W, with the columns taken about their weighted means if `centred`."""
+    return (_gram if columns.dtype == weights.dtype else tall_gram)(columns, weights, centred)
 
 
 def _block_height(matrix: Array) -> int | None:
@@ -47,7 +62,7 @@ def _block_height(matrix: Array) -> int | None:
 
 def _in_one_block(matrix: Array, weights: Float[Array, " m"], centred: bool) -> Array:
     """On a CPU the members of a batch take turns, so that only one holds a weighted copy."""
-    gram = lambda matrix, weights: weighted_gram(matrix, weights, centred)
+    gram = lambda matrix, weights: _gram(matrix, weights, centred)
     in_turn = on_cpu() and len(matrix) > _LEAST_ROWS
     return (sequential_vmap(gram) if in_turn else gram)(matrix, weights)
 
@@ -75,12 +90,14 @@ def tall_gram(
 
     def add_block(block: Count, tiles: Array) -> Array:
         rows, shares = row_block(matrix, roots, block, height)
-        cut = lambda k: (rows[:, k : k + width] - means[None, k : k + width]).T * shares[None]
+        cut = lambda k: (
+            _centred(rows[:, k : k + width], means[None, k : k + width], roots).T * shares[None]
+        )
         # Each panel is written once. XLA would otherwise form it again for each of its products.
         panels = jax.lax.optimization_barrier([cut(k) for k in starts])
         return tiles + jnp.stack([panels[i] @ panels[j].T for i, j in pairs])
 
-    zeros = jnp.zeros((len(pairs), width, width), matrix.dtype)
+    zeros = jnp.zeros((len(pairs), width, width), weights.dtype)
     tiles, places = jax.lax.fori_loop(0, math.ceil(m / height), add_block, zeros), jnp.arange(n)
     return _assembled(
         tiles, jnp.where(places < (count - 1) * width, places, places + count * width - n)
@@ -108,13 +125,13 @@ def partial_gram(
         def fill(k: Count, buffer: Array) -> Array:
             (rows, shares), own = row_block(matrix, roots, block, height), members[k]
             entries = rows.at[jnp.arange(height)[None], own[:, None]].get(mode="clip")
-            return buffer.at[k].set((entries - means[own, None]) * shares[None])
+            return buffer.at[k].set(_centred(entries, means[own, None], roots) * shares[None])
 
         buffer = jax.lax.fori_loop(0, panels, fill, state[1])
         add = lambda k, tiles: tiles.at[k].add(buffer[pairs[k, 0]] @ buffer[pairs[k, 1]].T)
         return jax.lax.fori_loop(0, panels * (panels + 1) // 2, add, state[0]), buffer
 
     shapes = (len(pairs), width, width), (most, width, height)
-    zeros = tuple(jnp.zeros(shape, matrix.dtype) for shape in shapes)
+    zeros = tuple(jnp.zeros(shape, weights.dtype) for shape in shapes)
     tiles, _ = jax.lax.fori_loop(0, math.ceil(m / height), add_block, zeros)
     return _assembled(tiles, places), places < panels * width

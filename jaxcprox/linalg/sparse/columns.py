@@ -49,7 +49,7 @@ class _Columns(Operator):
         def add_chunk(chunk: Array, state: Array) -> Array:
             for lane in map(np.uint32, range(WIDTH)):
                 row = entry(self.index, lane, chunk).astype(np.uint32)
-                state = add(state, row, entry(self.values, lane, chunk))
+                state = add(state, row, entry(self.values, lane, chunk).astype(state.dtype))
             return state
 
         return counted_loop(entry(self.first, column), entry(self.last, column), add_chunk, start)

@@ -116,7 +116,8 @@ class SparseMatrix(Operator):
         return product(self.by_column, self.by_row, u)
 
     def column_squares(self, weights: Samples) -> Vector:
-        squared = dataclasses.replace(self.by_column, values=self.by_column.values**2)
+        values = self.by_column.values.astype(weights.dtype)
+        squared = dataclasses.replace(self.by_column, values=values**2)
         return product(squared, self.by_row, weights)
 
     def workspace(self, vectors: int, usage: Usage) -> int:

@@ -14,10 +14,11 @@ from scipy import sparse
 
 from ...linalg.sparse.product import NAME as SPARSE_PRODUCT
 from ...linalg.sparse.product import written_out
+from ...transforms.jaxprs import carry_of
 from .dependence import Dependence, TooDense
 from .indexing import RULES
 from .known import folded, is_discrete, known, value_of
-from .propagation import CALLS, MOST_ENTRIES, Facts, Propagation, carry_of, shape_of, whole
+from .propagation import CALLS, MOST_ENTRIES, Facts, Propagation, shape_of, whole
 
 _MOST_EQUATIONS = 2_000_000
 """The limit on the equations that one analysis reads, with its loops written out."""

@@ -15,6 +15,8 @@ from typing import Any, Protocol
 import numpy as np
 from jax.extend.core import Literal
 
+from ...transforms.jaxprs import carry_of
+
 Facts = np.ndarray
 """A vector of integers for each entry of an array, along a last axis. A single vector holds for
 every entry."""
@@ -232,14 +234,6 @@ class Propagation:
                 return [*wider, *outputs[count:]]
             inputs[carry] = wider
         return None
-
-
-def carry_of(parameters: dict[str, Any]) -> tuple[int, int]:
-    """Where the carry begins among the operands of a scan, and its length."""
-    if "ft_in" in parameters:  # As in JAX 0.12.
-        constants, carry, _ = parameters["ft_in"].unpack()
-        return len(constants), len(carry)
-    return parameters["num_consts"], parameters["num_carry"]
 
 
 def _is_inner_product(equation: Any) -> bool:

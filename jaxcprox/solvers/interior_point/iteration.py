@@ -7,7 +7,6 @@ from ...linalg.vectors import Count, Flag, Rows, largest, ratio
 from ...problem.standard_form import Problem
 from ...steps.barrier import longest_step
 from ...transforms.trees import select
-from ..base import NewtonDirection
 from ..work import Work, counted, hessian_work, summed
 from .barrier import Barrier, Sides, Unknowns
 from .barrier_parameter import probed
@@ -158,7 +157,6 @@ def newton_step(
         steps=state.polish.steps + polishing.astype(int),
         error=face.error,
         length=polish_length,
-        newton=state.polish.newton and NewtonDirection.of(dv[:n], first[0][:n]),
         shrinking=polishing & (polish_length < _SHRINKING * state.polish.length),
         saddle=newton.shift * state.units.objective > _CLEARLY_NEGATIVE * here.scale,
     )

@@ -34,8 +34,6 @@ from .state import Phase, Settings, State
 
 _PASSES_PER_STEP = 6
 """The limit on evaluations for each step that is allowed. A change of phase takes one or two."""
-_MANY_ROWS = 30
-"""With this many, the Newton test takes the direction of the last step. It is empirical."""
 
 
 class _Run(NamedTuple):
@@ -79,8 +77,6 @@ class InteriorPoint(Solver):
     adaptive: bool = eqx.field(default=True, static=True)
 
     second_order: ClassVar[bool] = True
-    escapes_saddles: ClassVar[bool] = True
-    owns_iterate: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_range(self, POSITIVE, "initial_barrier")
@@ -108,16 +104,11 @@ class InteriorPoint(Solver):
             else "takes no regularizer but `L1` and `ElasticNet`"
         )
 
-    def refines(self, problem: Problem) -> bool:
-        return True
-
-    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
-        return problem.single_precision
+    def may_be_at_saddle(self, problem: Problem) -> bool:
+        return not problem.convex
 
     def init(self, problem: Problem, previous: Any = None) -> State:
-        # The loop's own direction is better, since it has no shift, but it takes many Gram solves.
-        many_rows = problem.num_rows >= _MANY_ROWS and problem.single_precision
-        return State.before(problem, warm=previous is not None, keeps_direction=many_rows)
+        return State.before(problem, warm=previous is not None)
 
     def remember(self, state: State) -> dict[str, Any]:
         return {}
@@ -182,6 +173,5 @@ class InteriorPoint(Solver):
         progressed = jnp.where(
             iterate.stationary, live & (polish.escapes > 0), ~end.finished | first
         )
-        return Proposal(
-            x, _multipliers(problem, state, x), state, progressed, work, newton=polish.newton
-        )
+        refined = end.finished & state.is_in(Phase.POLISH)
+        return Proposal(x, _multipliers(problem, state, x), state, progressed, work, None, refined)

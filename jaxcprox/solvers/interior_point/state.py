@@ -9,7 +9,6 @@ from jaxtyping import Array, Bool, Float
 from ...linalg import tolerances
 from ...linalg.vectors import Count, Flag, Rows, Scalar, Vector
 from ...problem.standard_form import Problem
-from ..base import NewtonDirection
 from .barrier import Barrier, Unknowns, limits_of
 
 FILTER_LENGTH = 16
@@ -110,8 +109,6 @@ class Polish(NamedTuple):
     error: Scalar
     length: Scalar
     """Of the last step."""
-    newton: NewtonDirection | None
-    """Of that step, if the loop may ask for it."""
     shrinking: Flag
     """Whether that was clearly shorter than the one before it."""
     saddle: Flag
@@ -159,13 +156,12 @@ class State(NamedTuple):
     """Whether the last call ended with a point for the loop to judge."""
 
     @classmethod
-    def before(cls, problem: Problem, *, warm: bool, keeps_direction: bool = False) -> "State":
+    def before(cls, problem: Problem, *, warm: bool) -> "State":
         limits = limits_of(problem)
         x, y = jnp.zeros_like(problem.lower), jnp.zeros_like(problem.row_lower)
         sides = jnp.zeros(Barrier.of(problem, limits).present.shape, x.dtype)
         zero, none, no = jnp.zeros((), x.dtype), jnp.zeros((), int), jnp.array(False)
         threshold = zero + tolerances.half_digits(x)
-        newton = NewtonDirection.zero(x) if keeps_direction else None
         return cls(
             phase=none + int(Phase.START),
             warm=jnp.array(warm),
@@ -184,9 +180,7 @@ class State(NamedTuple):
             lowest_error=zero,
             stalled_steps=none,
             restoration=Restoration(zero + jnp.inf, zero),
-            polish=Polish(
-                threshold, sides > 0, none, zero, zero, newton, no, no, no, none, none, none
-            ),
+            polish=Polish(threshold, sides > 0, none, zero, zero, no, no, no, none, none, none),
             starts=none,
             steps=none,
             handed_over=no,

@@ -219,9 +219,6 @@ class PASA(Solver):
             return "takes `linear` and `bounds`, but no `equality` or `inequality`"
         return None if problem.regularizer.absent else "takes no `regularizer`"
 
-    def may_stop_in_valley(self, problem: Problem) -> bool:
-        return True
-
     def init(self, problem: Problem, previous: Any = None) -> _State:
         x, no, zero = jnp.zeros_like(problem.lower), jnp.array(False), jnp.zeros((), int)
         remembered = recall(previous if self.resume else None, "pasa.step", x[0])
@@ -427,7 +424,7 @@ class PASA(Solver):
             step_size=state.step_size,
             preconditioned=self.scaled_newton,
             radius=state.radius if self.trust_region else one / tolerances.epsilon(one),
-            rtol=jnp.where(iterate.exact, tolerances.fine(one), rtol),
+            rtol=jnp.where(iterate.exact, tolerances.half_digits(one), rtol),
             # CG needs n iterations in exact arithmetic, and a few times that with rounding.
             max_cg_iterations=iterate.budget(
                 jnp.minimum(3 * point.x.size + 5, self.max_cg_iterations)

@@ -13,9 +13,9 @@ from ...steps.line_search import Search, backtrack
 from ...steps.manifold import Manifold
 from ...steps.merit import Merit
 from ...steps.newton import NewtonStep
+from ...steps.second_order import CLEAR_DECREASE
 from .correction import corrected_point
 from .phase import Phase
-from .saddles import CLEAR_DECREASE
 
 # These constants are empirical choices.
 _RESTORATION_SHIFT = 1e-3

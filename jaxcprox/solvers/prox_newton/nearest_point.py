@@ -102,7 +102,6 @@ class NearestPoint(Solver):
     applies: Flag
 
     second_order: ClassVar[bool] = True
-    escapes_saddles: ClassVar[bool] = True
 
     @staticmethod
     def suits(problem: Problem) -> bool:
@@ -125,7 +124,7 @@ class NearestPoint(Solver):
             super().setup_work(problem), counted(hessian_products=1, gradient_evaluations=1)
         )
 
-    def may_be_at_saddle(self) -> Flag:
+    def may_be_at_saddle(self, problem: Problem) -> Flag:
         return ~self.applies
 
     def init(self, problem: Problem, previous: Any = None) -> tuple[Any, Flag]:
@@ -137,7 +136,7 @@ class NearestPoint(Solver):
     def step(self, problem: Problem, iterate: Iterate, state: tuple[Any, Flag]) -> Proposal:
         inner, applies = state
         dual = _solved_dual(problem, iterate._replace(live=iterate.live & applies), self.step_sizes)
-        found = Proposal(dual.z, dual.y, inner, jnp.array(False), counted())
+        found = Proposal(dual.z, dual.y, inner, jnp.array(False), counted(), refined=dual.solved)
         needed = iterate.live & ~(applies & dual.solved)
         general = lambda _: self.general.step(problem, iterate._replace(live=needed), inner)
         step = update_any(needed, general, found)

@@ -34,18 +34,19 @@ import equinox as eqx
 import jax.numpy as jnp
 
 from ...linalg import tolerances
-from ...linalg.vectors import Count, Flag, Rows, Scalar, norm, ratio
-from ...problem.standard_form import Problem
-from ...steps.hessian.curvature import curvature, equilibration, is_always_dense
+from ...linalg.vectors import Count, Flag, Rows, Scalar, largest, norm, ratio
+from ...problem.standard_form import HessianForm, Problem
+from ...steps.hessian.curvature import curvature, equilibration
 from ...steps.line_search import Search
 from ...steps.manifold import Manifold
 from ...steps.newton import newton_step, next_radius
 from ...steps.qp.program import is_polyhedral
 from ...steps.restoration import DEFAULT_REDUCTION, RestorationState, update_restoration
+from ...steps.second_order import saddle_forcing, with_perturbed_gradient
 from ...transforms.batching import cond_any
 from ...transforms.control import bundled
 from ...transforms.trees import select
-from ..base import Iterate, NewtonDirection, Proposal, Solver, recall
+from ..base import Iterate, Proposal, Solver, recall
 from ..settings import (
     AT_LEAST_ONE,
     COUNT,
@@ -65,7 +66,6 @@ from .phase import Phase, phase_at
 from .qp import model_step
 from .qp.separable import SeparableQP
 from .qp.solver import DenseQP
-from .saddles import with_perturbed_gradient
 
 # These constants are empirical choices, unless their docstrings give a reason.
 _PROX_RADII = 10
@@ -96,6 +96,8 @@ class _StepState(NamedTuple):
     restoration: RestorationState
     escapes: Count
     """How many saddle points the solve has left."""
+    move: Scalar
+    """The length of the last step, relative to the size of x."""
 
 
 class _SolverState(NamedTuple):
@@ -130,7 +132,7 @@ class ProxNewton(Solver):
         max_rounds: With such a Hessian, how many faces one Newton step may visit.
         restart_after: After this many steps in a row without progress, the metric, the radius, the
             penalty and the scaling of the rows return to their first values. The solve itself
-            stops after six such steps, or four if a point has passed the KKT test.
+            stops after six such steps.
         reset_multipliers_after: After this many, the method restarts and also sets the multipliers
             to zero. Done early, that undoes the parts of the problem that are already solved.
         interior_point_after: On a polyhedron, an interior-point step is tried after about this many
@@ -169,7 +171,6 @@ class ProxNewton(Solver):
     max_subproblem_iterations: int = eqx.field(default=50, static=True)
 
     second_order: ClassVar[bool] = True
-    escapes_saddles: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         check_range(self, NONNEGATIVE, "initial_radius", "radius_growth", "row_softness")
@@ -186,23 +187,26 @@ class ProxNewton(Solver):
         check_range(self, POSITIVE_COUNT, *loop_limits)
         check_range(self, FINITE, "penalty_margin", *loop_limits)
 
+    def constant_hessian(self, problem: Problem) -> HessianForm | None:
+        """How to hold the Hessian, if the problem is a QP that a lean solver takes."""
+        n, m, structure = problem.lower.size, problem.num_rows, problem.objective_structure
+        if not (is_polyhedral(problem) and structure.quadratic):
+            return None
+        if structure.separable and m == 1:
+            return "diagonal"
+        return "dense" if n <= self.dense_hessian_limit and n + m <= _MODEL_STEP_SIZES[-1] else None
+
     def specialised(self, problem: Problem) -> tuple[Problem, Solver]:
         """A QP with its Hessian, and the lean solver that then replaces steps 1 to 5."""
-        n, m, structure = problem.lower.size, problem.num_rows, problem.objective_structure
         if NearestPoint.suits(problem):
             return problem, NearestPoint.of(self, problem)
-        if not (is_polyhedral(problem) and structure.quadratic):
+        if (form := self.constant_hessian(problem)) is None:
             return problem, self
-        memory = self.remember(self.init(problem))
-        if structure.separable and m == 1:
-            return problem.with_constant_hessian(diagonal=True), SeparableQP(memory)
-        if n > self.dense_hessian_limit or n + m > _MODEL_STEP_SIZES[-1]:
-            return problem, self
-        problem = problem.with_constant_hessian(diagonal=False)
-        return problem, DenseQP.of(memory, problem)
+        problem, memory = problem.with_constant_hessian(form), self.remember(self.init(problem))
+        return problem, DenseQP.of(memory, problem) if form == "dense" else SeparableQP(memory)
 
-    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
-        return problem.single_precision or not is_always_dense(problem, self.dense_hessian_limit)
+    def may_be_at_saddle(self, problem: Problem) -> bool:
+        return not problem.convex
 
     def init(self, problem: Problem, previous: Any = None) -> _SolverState:
         state = self._initial_state(problem)
@@ -239,6 +243,7 @@ class ProxNewton(Solver):
             radius=zero + self.initial_radius,
             penalty=zero,
             escapes=jnp.zeros((), int),
+            move=zero,
         )
 
     def _restarted_if_stalled(
@@ -288,9 +293,8 @@ class ProxNewton(Solver):
         # 2. Newton.
         forcing = tolerances.half_digits(point.x) if dense else _forcing_term(iterate)
         radius = jnp.where(saddle_check, self.initial_radius, state.radius)
-        if iterate.exact is not False:
-            forcing = jnp.where(iterate.exact, tolerances.fine(radius), forcing)
-            radius = jnp.maximum(radius, jnp.where(iterate.exact, self.initial_radius, 0))
+        forcing = jnp.where(iterate.exact, tolerances.half_digits(radius), forcing)
+        radius = jnp.maximum(radius, jnp.where(iterate.exact, self.initial_radius, 0))
         newton = newton_step(
             manifold,
             hessian.mv,
@@ -342,6 +346,7 @@ class ProxNewton(Solver):
             y = manifold.multipliers(newton.face, hessian_step)
 
         # 4. Adapt.
+        moved, last_move = largest((trial.x - point.x) / point.size), state.move
         adapted = _StepState(
             metric=metric.adapted(
                 phase,
@@ -362,6 +367,7 @@ class ProxNewton(Solver):
             weights=phase.weights,
             restoration=state.restoration,
             escapes=state.escapes + saddle_check.astype(int),
+            move=moved,
         )
         state = select(saddle_check & ~search.accepted, state, adapted)
         products = probes + identified.trials + newton.iterations + min(problem.num_rows, 1)
@@ -373,11 +379,13 @@ class ProxNewton(Solver):
         )
         work = summed(work, hessian_work(problem, hessian.products if dense else products))
         progressed = search.accepted & (saddle_check | (trial.decrease > merit.noise(point)))
-        step = Proposal(jnp.where(search.accepted, trial.x, point.x), y, state, progressed, work)
-        if iterate.exact is not False:
-            step = step._replace(
-                newton=NewtonDirection.of(p, manifold.gradient + cauchy.hessian_step)
-            )
+        # Newton's method leaves an error of less than its step times its last rate.
+        refined = (
+            search.accepted & (search.length == 1) & ~newton.at_radius & (dense | iterate.exact)
+        )
+        refined &= moved * jnp.minimum(ratio(moved, last_move), 1) <= iterate.tol
+        x = jnp.where(search.accepted, trial.x, point.x)
+        step = Proposal(x, y, state, progressed, work, refined=refined & ~phase.restoring)
         if not problem.num_rows:
             return step
 
@@ -434,9 +442,9 @@ class ProxNewton(Solver):
         start = jnp.where(state.wait > self.interior_point_after, point.origin, point.x)
         qp, work = model_step.model_step(problem, point, y, start, due)
         # A step that a stall called for does not report progress, or the stall might never end.
-        solved = Proposal(qp.x, qp.y, self._initial_state(problem), slow, counted())
-        if iterate.exact is not False:
-            solved = solved._replace(newton=NewtonDirection.zero(point.x))
+        solved = Proposal(
+            qp.x, qp.y, self._initial_state(problem), slow, counted(), None, due & False
+        )
         needed = iterate.live & ~qp.solved
         fallback = lambda: self._manifold_step(problem, iterate._replace(live=needed), state.inner)
         step = cond_any(needed, fallback, solved)
@@ -457,5 +465,4 @@ def _forcing_term(iterate: Iterate) -> Scalar:
     # The last step need not go far beyond the accuracy that the KKT test asks for.
     sufficient = jnp.minimum(0.1 * ratio(iterate.goal, iterate.error), 1e-2)
     forcing = jnp.clip(jnp.maximum(jnp.sqrt(iterate.error), sufficient), 1e-4, 0.1)
-    # The saddle check must resolve any one direction, and a random vector has about 1/√n along it.
-    return jnp.where(iterate.stationary, 0.3 / iterate.point.x.size**0.5, forcing)
+    return jnp.where(iterate.stationary, saddle_forcing(iterate.point.x), forcing)

@@ -16,11 +16,12 @@ from ...problem.standard_form import Problem
 from ...steps.infeasibility import is_violated, violation_gradient
 from ...steps.merit import row_weights
 from ...steps.restoration import RestorationState, update_restoration
+from ...steps.second_order import second_order_move
 from ...transforms.batching import cond_any
 from ...transforms.reverse_only import can_run
 from ...transforms.trees import select
 from ..base import Iterate, Proposal, Solver
-from ..work import Work, counted, summed
+from ..work import Work, counted, move_work, summed
 from .least_violation import reduce_violation
 from .ray import decreases_linearly, extrapolate
 
@@ -33,7 +34,7 @@ _MAX_RESTARTS = 3
 _LENGTH_GROWTH = 10
 """The factor on the Levenberg-Marquardt length after an accepted step."""
 
-_IDLE, _RESTARTED, _RESTORED, _EXTRAPOLATED = range(4)
+_IDLE, _RESTARTED, _RESTORED, _EXTRAPOLATED, _CONFIRMED = range(5)
 """What the safeguard did in a step, as `trace["safeguard"]` shows it."""
 
 
@@ -64,7 +65,7 @@ class _State(NamedTuple):
 
 
 class Safeguarded(Solver):
-    """`method`, with restarts, feasibility restoration and a test for unbounded rays."""
+    """`method`, with restarts, restoration, a test for unbounded rays and a last Newton step."""
 
     method: Solver
 
@@ -72,11 +73,11 @@ class Safeguarded(Solver):
     def traced_names(self) -> tuple[str, ...]:
         return *self.method.traced_names, "safeguard"
 
-    def may_stop_in_valley(self, problem: Problem) -> bool:
+    def has_newton_step(self, problem: Problem) -> bool:
         """The method itself needs no second derivatives, so the problem may have none."""
         y, one = jnp.zeros_like(problem.row_lower), jnp.ones((), problem.lower.dtype)
         product = lambda x: problem.hessian(x, y, one)(x)
-        return problem.single_precision and can_run(product, problem.lower)
+        return can_run(product, problem.lower)
 
     def init(self, problem: Problem, previous: Any = None) -> _State:
         x, zero = jnp.zeros_like(problem.lower), jnp.zeros((), int)
@@ -91,7 +92,8 @@ class Safeguarded(Solver):
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         restoring = iterate.live & state.recovery.restoration.active
-        optimising = iterate._replace(live=iterate.live & ~restoring)
+        confirming = iterate.live & ~restoring & iterate.exact
+        optimising = iterate._replace(live=iterate.live & ~restoring & ~confirming, exact=False)
         step = self.method.step(problem, optimising, state.method)
         trace = step.trace or {}
         step = step._replace(state=state._replace(method=step.state), trace=None)
@@ -100,10 +102,24 @@ class Safeguarded(Solver):
         if problem.num_rows:
             restore = lambda: self._restoration_step(problem, iterate, state, restoring, step.work)
             step = cond_any(restoring, restore, step)
+        if iterate.exact is not False:
+            confirm = lambda: self._newton_step(problem, iterate, state, confirming, step.work)
+            step = cond_any(confirming, confirm, step)
         if not iterate.tracing:
             return step
         actions = jnp.where(extrapolated, _EXTRAPOLATED, jnp.where(restarted, _RESTARTED, _IDLE))
-        return step._replace(trace=trace | {"safeguard": jnp.where(restoring, _RESTORED, actions)})
+        actions = jnp.where(restoring, _RESTORED, jnp.where(confirming, _CONFIRMED, actions))
+        return step._replace(trace=trace | {"safeguard": actions})
+
+    def _newton_step(
+        self, problem: Problem, iterate: Iterate, state: _State, live: Flag, spent: Work
+    ) -> Proposal:
+        """The step that confirms a point. If it finds a lower one, the method restarts there."""
+        move = second_order_move(problem, iterate.point, iterate.y, live, saddle=False)
+        state = select(move.lower, self.init(problem)._replace(recovery=state.recovery), state)
+        return Proposal(
+            move.x, iterate.y, state, move.lower, summed(spent, move_work(problem, move))
+        )
 
     def _restarted_if_stalled(
         self, problem: Problem, iterate: Iterate, step: Proposal

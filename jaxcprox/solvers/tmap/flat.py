@@ -22,7 +22,7 @@ from ...steps.merit import objective_noise
 from ...transforms.batching import batch_any
 from ...transforms.lowering import on_cpu
 from ...transforms.trees import select
-from ..base import NEWTON_RATE, NewtonDirection
+from ..base import NEWTON_RATE
 from .iteration import Iteration, Step
 from .partition import Partition, partition_at
 from .screening import WorkingSet, pressure
@@ -57,8 +57,6 @@ class _State(NamedTuple):
     """Of the last step, relative to the size of x."""
     miss: Scalar
     """See `_miss`. It is that of the point before the last step."""
-    newton: NewtonDirection
-    """That of the first pass."""
     done: Flag
 
 
@@ -169,8 +167,8 @@ def flat_step(
     margin: Vector,
     screened: Callable[[Partition], WorkingSet],
     level: Scalar,
-) -> tuple[Step, NewtonDirection, Scalar]:
-    """Iterate until a pass would gain no digit. Also the first Newton step, and the last level."""
+) -> tuple[Step, Scalar]:
+    """Iterate until a pass would gain no digit. Also the last level."""
     solver = dataclasses.replace(outer.solver, max_rounds=min(outer.solver.max_rounds, _MAX_ROUNDS))
     iterate, point, r = outer.iterate, outer.iterate.point, whole.r
     usage, noise = Usage.GROUPS if whole.rays else Usage.ENTRIES, objective_noise(point)
@@ -180,7 +178,7 @@ def flat_step(
     def advance(state: _State) -> _State:
         last, live = state.step, ~state.done
         slopes, centred, fit = model.sloped(state.scores)
-        gradient = model.loss.A.rmv(centred)
+        gradient = model.without_constants(model.loss.A.rmv(centred))
         level = _lowered(r, last.x, gradient, state.level, state.scores.size)
         partition, residual = partition_at(r.times(level), last.x, gradient, whole.metric, margin)
         working = screened(partition)
@@ -196,14 +194,14 @@ def flat_step(
 
         length = largest((move.x - last.x) / jnp.maximum(point.size, jnp.abs(move.x)))
         rate = jnp.minimum(ratio(length, state.length), 1)
-        newton = NewtonDirection.of(move.newton, partition.reduced_gradient)
+        slope = dot(move.newton, partition.reduced_gradient)
         # If the last rates hold, the step just taken has left an error that passes.
         solved = (
             (move.t == 1) & (rate * length <= iterate.tol) & (miss**2 <= jnp.maximum(state.miss, 1))
         )
         undisturbed = (last.damping_factor <= 1) & ~some((move.x == 0) != (last.x == 0))
         slow = (undisturbed & (rate > NEWTON_RATE)) | (length == 0)
-        done = (solved & working.complete) | (slow & (jnp.abs(newton.slope) <= noise))
+        done = (solved & working.complete) | (slow & (jnp.abs(slope) <= noise))
         done = (done & (level == 1)) | (last.gradients + 1 >= solver.max_working_steps)
         change = jnp.where(move.t > 0, move.t, solver.step_shrink ** max(_POWERS))
         factor = last.damping_factor / jnp.where(move.t == 1, solver.damping_growth, change)
@@ -217,12 +215,9 @@ def flat_step(
             last.gradients + 1,
             iteration.trace(partition, move.t, move.safeguard),
         )
-        newton = select(last.gradients == 0, newton, state.newton)
-        return select(live, _State(step, move.scores, level, length, miss, newton, done), state)
+        return select(live, _State(step, move.scores, level, length, miss, done), state)
 
-    zero, unknown = jnp.zeros_like(outer.residual), NewtonDirection.zero(point.x)
-    start = _State(
-        outer.still(point.x), point.fit.scores, level, zero, zero, unknown, ~iterate.live
-    )
+    zero = jnp.zeros_like(outer.residual)
+    start = _State(outer.still(point.x), point.fit.scores, level, zero, zero, ~iterate.live)
     end = jax.lax.while_loop(lambda state: batch_any(~state.done), advance, start)
-    return end.step, end.newton, end.level
+    return end.step, end.level

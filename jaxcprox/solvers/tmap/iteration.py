@@ -88,7 +88,7 @@ class Iteration(NamedTuple):
         if not solver.tight_cg:
             forcing = jnp.maximum(jnp.sqrt(error), _GOAL_SHARE * ratio(self.iterate.goal, error))
             rtol = jnp.minimum(rtol, forcing)
-        rtol = jnp.where(self.iterate.exact, tolerances.fine(rtol), rtol)
+        rtol = jnp.where(self.iterate.exact, tolerances.half_digits(rtol), rtol)
         return by_cg(
             partition,
             hessian,

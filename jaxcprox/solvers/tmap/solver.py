@@ -21,12 +21,14 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from ...linalg.operator import LinearOperator, Usage
-from ...linalg.vectors import Count, Flag, Scalar, Vector, norm, some, total
+from ...linalg.vectors import Count, Scalar, Vector, norm, some, total
 from ...problem.standard_form import Point, Problem
 from ...steps.hessian.curvature import equilibration
 from ...steps.merit import objective_noise
+from ...steps.second_order import second_order_move
+from ...transforms.batching import cond_any
 from ...transforms.lowering import on_cpu
-from ..base import Iterate, NewtonDirection, Proposal, Solver
+from ..base import Iterate, Proposal, Solver
 from ..settings import (
     AT_LEAST_ONE,
     FLAG,
@@ -37,7 +39,7 @@ from ..settings import (
     SHARE,
     check_range,
 )
-from ..work import counted, hessian_work, summed
+from ..work import counted, hessian_work, move_work, summed
 from .flat import TRIALS, flat_step
 from .iteration import TRACED_NAMES, Iteration, Step
 from .partition import Partition, partition_at
@@ -100,6 +102,8 @@ class TMAP(Solver):
         overshoot_weight: With the loss of a linear model and `L1` or `ElasticNet`, CG stops once
             its residual is below this multiple of the error that the projection of its step would
             cause. None is never.
+        checks_curvature: Whether to look for negative curvature at the end, and follow it, unless
+            the structure shows that the problem is convex.
     """
 
     margin: float = 1e-6
@@ -124,6 +128,7 @@ class TMAP(Solver):
     caps_steps: bool = eqx.field(default=True, static=True)
     allows_rounding: bool = eqx.field(default=True, static=True)
     overshoot_weight: float | None = 1.0
+    checks_curvature: bool = eqx.field(default=True, static=True)
 
     second_order: ClassVar[bool] = True
 
@@ -139,7 +144,7 @@ class TMAP(Solver):
         check_range(self, SHARE, "sufficient_decrease")
         check_range(self, FRACTION, "step_shrink")
         check_range(self, FLAG, "tight_cg", "scaled", optional=True)
-        check_range(self, FLAG, "caps_steps", "allows_rounding")
+        check_range(self, FLAG, "caps_steps", "allows_rounding", "checks_curvature")
 
     @classmethod
     def paper(cls, **fields: Any) -> "TMAP":
@@ -147,7 +152,7 @@ class TMAP(Solver):
         plain = {"tight_cg": True, "scaled": False, "max_entering": None, "max_rounds": 0}
         algorithm = {"damping_growth": 1.0, "safeguard": 0.0, "decrease_power": 1.0}
         steps = {"max_working_steps": 1, "caps_steps": False, "overshoot_weight": None}
-        settings: dict[str, Any] = plain | algorithm | steps | fields
+        settings: dict[str, Any] = plain | algorithm | steps | {"checks_curvature": False} | fields
         return cls(**settings)
 
     @property
@@ -207,7 +212,8 @@ class TMAP(Solver):
         changes = problem.model is not None and problem.model.normal is None
         return changes and self._is_tall(problem) and not self._is_flat(problem)
 
-    def refines(self, problem: Problem) -> bool:
+    def _iterates_within(self, problem: Problem) -> bool:
+        """Whether one step holds several iterations."""
         model = problem.model
         # A function has only whole products, so iterations on a working set would save nothing.
         on_columns = model and not (
@@ -215,8 +221,8 @@ class TMAP(Solver):
         )
         return self._is_flat(problem) or (bool(on_columns) and self.max_working_steps > 1)
 
-    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
-        return problem.model is None or (self._is_tall(problem) and problem.single_precision)
+    def may_be_at_saddle(self, problem: Problem) -> bool:
+        return self.checks_curvature and not problem.convex
 
     def init(self, problem: Problem, previous: Any = None) -> _State:
         model, matrix, one = problem.model, None, jnp.ones((), problem.lower.dtype)
@@ -235,6 +241,19 @@ class TMAP(Solver):
         return _State(one, state.matrix._replace(residual=jnp.inf * one), None)
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
+        checking = iterate.live & iterate.stationary
+        step = self._step(problem, iterate._replace(live=iterate.live & ~checking), state)
+        if not self.may_be_at_saddle(problem):
+            return step
+
+        def checked() -> Proposal:
+            move = second_order_move(problem, iterate.point, iterate.y, checking, saddle=True)
+            work = summed(step.work, move_work(problem, move))
+            return step._replace(x=move.x, state=state, progressed=move.lower, work=work)
+
+        return cond_any(checking, checked, step)
+
+    def _step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         point, model, (_, matrix, level) = iterate.point, problem.model, state
         one = jnp.ones_like(point.gradient_scale)
         hessian = None if model else problem.hessian(point.x, iterate.y, one, point.secant_diagonal)
@@ -248,21 +267,21 @@ class TMAP(Solver):
         working = self._working_set(problem, partition)
         partition = partition._replace(free=partition.free & working.used)
         factor = jnp.where(iterate.exact, _EXACT_DAMPING, state.damping_factor)
-        iteration, newton = Iteration(self, iterate, objective_scale, residual, factor), None
+        iteration = Iteration(self, iterate, objective_scale, residual, factor)
 
         # Parts 2 and 3: the Newton step and the line search.
         if model is None:
             assert hessian is not None
-            step, newton = self._general_step(problem, iteration, partition, hessian, metric)
+            step = self._general_step(problem, iteration, partition, hessian, metric)
         elif level is not None:
             screen = functools.partial(self._working_set, problem)
-            step, newton, level = flat_step(iteration, model, partition, margin, screen, level)
+            step, level = flat_step(iteration, model, partition, margin, screen, level)
         elif model.normal is not None:
-            step, newton = quadratic_step(iteration, partition, model.normal.gram)
+            step = quadratic_step(iteration, partition, model.normal.gram)
         elif matrix is not None:
-            step, newton, matrix = tall_step(iteration, model, partition, matrix)
+            step, matrix = tall_step(iteration, model, partition, matrix)
         else:
-            limit = self.max_working_steps if self.refines(problem) else 1
+            limit = self.max_working_steps if self._iterates_within(problem) else 1
             solve = functools.partial(
                 solved_on, iteration, model, partition, margin, working, limit
             )
@@ -275,7 +294,7 @@ class TMAP(Solver):
         )
         progressed = step.decrease > objective_noise(point)
         state = _State(step.damping_factor, matrix, level)
-        return Proposal(step.x, iterate.y, state, progressed, work, step.trace, newton)
+        return Proposal(step.x, iterate.y, state, progressed, work, step.trace)
 
     def _working_set(self, problem: Problem, partition: Partition) -> WorkingSet:
         if self.max_entering is None:
@@ -287,7 +306,7 @@ class TMAP(Solver):
             most = jnp.inf
         limits = self.max_entering, self.entering_share, max(most, _LEAST_ENTERING_CAP)
         return screened(
-            partition, *limits, near=self.refines(problem) and not self._is_flat(problem)
+            partition, *limits, near=self._iterates_within(problem) and not self._is_flat(problem)
         )
 
     def _scales(
@@ -318,7 +337,7 @@ class TMAP(Solver):
         partition: Partition,
         hessian: Callable[[Vector], Vector],
         diagonal: Vector,
-    ) -> tuple[Step, NewtonDirection]:
+    ) -> Step:
         """Parts 2 and 3 for any f, with Hessian products from automatic differentiation."""
         point = iteration.iterate.point
         size = jnp.sqrt(jnp.sum(jnp.where(partition.free, partition.metric * point.size**2, 0)))
@@ -326,5 +345,4 @@ class TMAP(Solver):
         direction = iteration.by_cg(partition, hessian, diagonal, radius)
         value = point.objective - problem.regularizer.value(point.x)
         smooth_decrease = lambda x: (value - problem.objective(x), None)
-        step, _ = iteration.line_search(partition, direction, smooth_decrease)
-        return step, NewtonDirection.of(direction.step, partition.reduced_gradient)
+        return iteration.line_search(partition, direction, smooth_decrease)[0]

@@ -14,7 +14,6 @@ from ...linalg.operator import Samples
 from ...linalg.vectors import Scalar, Vector, dot, ratio, some, total
 from ...problem.model import Fit, LinearModel
 from ...transforms.batching import recompute_any
-from ..base import NewtonDirection
 from .active_set import Gram
 from .iteration import Iteration, Step
 from .partition import Partition
@@ -61,16 +60,14 @@ def _renewed(
 
     def formed() -> tuple[Array, Array, Samples]:
         priority = jnp.where(used, 1, jnp.minimum(pressure(partition.r, *partition[:2]), 1) - 1)
-        data, centred = model.loss.A.dense(partition.x), model.loss.fit_intercept
+        data, centred = model.matrix, model.loss.fit_intercept
         return *partial_gram(data, fit.curvature, centred, priority), fit.curvature
 
     outdated = iteration.iterate.live & (some(used & ~old.known) | (drift > limit))
     return NewtonMatrix(*recompute_any(outdated, formed, old[:3]), iteration.residual, old.factor)
 
 
-def quadratic_step(
-    iteration: Iteration, partition: Partition, gram: Array
-) -> tuple[Step, NewtonDirection]:
+def quadratic_step(iteration: Iteration, partition: Partition, gram: Array) -> Step:
     """A step for least squares, with no pass over the data."""
     gradient = partition.gradient - partition.r.concave_gradient(partition.x)
 
@@ -79,13 +76,12 @@ def quadratic_step(
         return -dot(move, gradient + gram @ move / 2), None
 
     direction, _ = iteration.by_factorisation(partition, Gram(gram), exact=True)
-    step, _ = iteration.line_search(partition, direction, smooth_decrease)
-    return step, NewtonDirection.of(direction.step, partition.reduced_gradient)
+    return iteration.line_search(partition, direction, smooth_decrease)[0]
 
 
 def tall_step(
     iteration: Iteration, model: LinearModel, partition: Partition, matrix: NewtonMatrix
-) -> tuple[Step, NewtonDirection, NewtonMatrix]:
+) -> tuple[Step, NewtonMatrix]:
     """A step for any loss, with the matrix scaled to the present mean curvature."""
     loss, fit = model.loss, iteration.iterate.point.fit
     assert fit is not None
@@ -98,5 +94,4 @@ def tall_step(
         return value - loss.mean(loss.shifted(fit.scores + loss.A.mv(x - partition.x))), None
 
     step, _ = iteration.line_search(partition, direction, smooth_decrease)
-    newton = NewtonDirection.of(direction.step, partition.reduced_gradient)
-    return step, newton, matrix._replace(factor=factor)
+    return step, matrix._replace(factor=factor)

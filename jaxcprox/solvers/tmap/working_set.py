@@ -59,7 +59,9 @@ def direction_on(
     A, diagonal = A.only(partition.free), partition.metric
     if iteration.solver.scaled and (partition.rays or not loss.quadratic):
         diagonal = A.spread(fit.curvature, loss.fit_intercept) + _PRECONDITIONER_FLOOR * diagonal
-    in_scores = model.hessian(fit)
+    # float32 products lose the curvature of nearly dependent columns, which a stall may show.
+    ordinary = (iteration.iterate.stalled_steps == 0) & ~jnp.asarray(iteration.iterate.exact)
+    A, in_scores = A.for_directions(ordinary), model.hessian(fit)
     hessian = lambda v: A.rmv(in_scores(A.mv(v))) if gram is None else v @ gram
     size = jnp.sqrt(largest(point.curvature * point.size))
     size = jnp.where(size > 0, size, 1)
@@ -99,7 +101,8 @@ def solved_on(
 
         def differentiated(_: object) -> tuple[Vector, Fit]:
             slopes, fit = model.fitted(scores)
-            return A.rmv(slopes) + r.concave_gradient(last.x), fit
+            gradient = model.without_constants(A.rmv(slopes), packing)
+            return gradient + r.concave_gradient(last.x), fit
 
         gradient, fit = update_any(later, differentiated, (first_gradient, first_fit))
         partition, residual = partition_at(r, last.x, gradient, metric, margin, used)

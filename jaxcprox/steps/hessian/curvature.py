@@ -38,11 +38,6 @@ class Curvature(NamedTuple):
     """How many it took to form the matrix."""
 
 
-def is_always_dense(problem: Problem, limit: int) -> bool:
-    """Whether `curvature` forms the matrix however costly a product is."""
-    return problem.lower.size <= min(limit, _ALWAYS_DENSE)
-
-
 def curvature(
     problem: Problem, point: Point, y: Rows, objective_weight: Scalar, limit: int
 ) -> Curvature:

@@ -1,7 +1,7 @@
 """Code that is traced only when it is lowered, when its platform and its whole batch are known."""
 
 from .batch import Axis, Batch
-from .primitive import compile_when_eager, lowered_call
+from .primitive import compile_when_eager, lowered_call, precise_call
 from .target import by_platform, lowering_for, on_cpu
 
 __all__ = [
@@ -12,4 +12,5 @@ __all__ = [
     "lowered_call",
     "lowering_for",
     "on_cpu",
+    "precise_call",
 ]

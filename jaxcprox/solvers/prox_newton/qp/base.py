@@ -3,7 +3,6 @@
 from typing import Any, ClassVar
 
 from ....linalg.vectors import Scalar
-from ....problem.standard_form import Problem
 from ...base import Solver
 
 
@@ -14,10 +13,6 @@ class QPSolver(Solver):
     """ProxNewton's own at its start, so that a Solution has one structure on every path."""
 
     second_order: ClassVar[bool] = True
-    escapes_saddles: ClassVar[bool] = True
-
-    def refines(self, problem: Problem) -> bool:
-        return True
 
     def remember(self, state: Any) -> dict[str, Scalar]:
         return self.memory

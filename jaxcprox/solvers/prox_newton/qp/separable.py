@@ -9,9 +9,9 @@ from ....linalg.vectors import Flag, Vector, clip, dot, largest, ratio, smallest
 from ....problem.standard_form import Problem
 from ....steps.merit import objective_noise
 from ....steps.qp.program import metric_at
+from ....steps.second_order import CLEAR_DECREASE, with_perturbed_gradient
 from ....transforms.batching import cond_any
 from ...base import Iterate, Proposal, counted
-from ..saddles import CLEAR_DECREASE, with_perturbed_gradient
 from .base import QPSolver
 from .knapsack import Knapsack, nearest
 
@@ -48,6 +48,10 @@ class SeparableQP(QPSolver):
     descends, and for a linear f it ends on a vertex.
     """
 
+    def may_be_at_saddle(self, problem: Problem) -> Flag:
+        assert problem.constant_hessian is not None
+        return some(problem.constant_hessian < 0)
+
     def init(self, problem: Problem, previous: Any = None) -> None:
         return None
 
@@ -83,4 +87,5 @@ class SeparableQP(QPSolver):
             state=None,
             progressed=~stays & (decrease > noise),
             work=counted(subproblem_iterations=root.iterations),
+            refined=~some(curvature <= 0),
         )

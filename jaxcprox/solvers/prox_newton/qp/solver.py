@@ -15,11 +15,11 @@ from ....steps.qp.active_set import active_set
 from ....steps.qp.face import Mode
 from ....steps.qp.interior_point import interior_point
 from ....steps.qp.program import QP, guess_at, is_convex, metric_at
+from ....steps.second_order import CLEAR_DECREASE, with_perturbed_gradient
 from ....transforms.batching import cond_any
 from ....transforms.control import bundled
 from ....transforms.trees import select
 from ...base import Iterate, Proposal, counted
-from ..saddles import CLEAR_DECREASE, with_perturbed_gradient
 from .base import QPSolver
 
 # These constants are empirical choices.
@@ -63,11 +63,8 @@ class DenseQP(QPSolver):
         convex = cond_any(~definite, lambda: is_convex(hessian, tolerances.fine(hessian)), definite)
         return cls(memory, definite, convex)
 
-    def may_be_at_saddle(self) -> Flag:
+    def may_be_at_saddle(self, problem: Problem) -> Flag:
         return ~self.convex
-
-    def may_stop_in_valley(self, problem: Problem) -> Flag | bool:
-        return problem.single_precision and ~self.definite
 
     def init(self, problem: Problem, previous: Any = None) -> _State:
         zero = jnp.zeros((), int)
@@ -137,4 +134,5 @@ class DenseQP(QPSolver):
             state=_State(state.steps + live.astype(int), solves, found.solved, restoring),
             progressed=accepted & (restored | (~violated & (decrease > noise))),
             work=counted(0, evaluations + 1, 0, iterations, gradient_evaluations=evaluations),
+            refined=found.solved & definite & ~rows_alone,
         )

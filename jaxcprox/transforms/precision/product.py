@@ -1,0 +1,127 @@
+"""The float64 product with a large float32 matrix, which is converted a block at a time.
+
+It is a primitive, since autodiff of the loop would keep each converted block.
+"""
+
+import functools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.core import ShapedArray
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Float
+
+LARGE_ENTRIES = 2**20
+"""Data with more entries than this are never copied to float64."""
+_CPU_BLOCK, _ACCELERATOR_BLOCK = 2**17, 2**24
+"""The entries in a block. A CPU keeps one in its cache."""
+
+_product = Primitive("jaxcprox_mixed_product")
+
+
+def mixed_product(
+    matrix: Float[Array, "m n"], v: Array, *, transposed: bool = False, centre: Array | None = None
+) -> Array:
+    """(matrix − centre) @ v, or the product with its transpose, along the first axis of v.
+
+    `centre` has an entry for each column, and no derivative.
+    """
+    given = () if centre is None else (jax.lax.stop_gradient(centre),)
+    return _product.bind(matrix, v, *given, transposed=transposed)
+
+
+def _at_once(matrix: Array, v: Array, *centre: Array, transposed: bool) -> Array:
+    matrix = matrix.astype(v.dtype) - centre[0][None] if centre else matrix.astype(v.dtype)
+    contracted = (0 if transposed else 1,), (0,)
+    return jax.lax.dot_general(matrix, v, (contracted, ((), ())), precision="highest")
+
+
+def _by_blocks(entries: int, matrix: Array, v: Array, *centre: Array, transposed: bool) -> Array:
+    axis, summed = int(matrix.shape[1] > 16 * len(matrix)), int(not transposed)
+    size = matrix.shape[axis]
+    height = max(entries * size // matrix.size, 1)
+    # To cut the matrix would gather data that is sharded.
+    if height >= size or not jax.typeof(matrix).sharding.mesh.empty:
+        return _at_once(matrix, v, *centre, transposed=transposed)
+
+    def add(block: Array, total: Array) -> Array:
+        start = jnp.minimum(block * height, size - height)
+        cut = lambda a, axis=0: jax.lax.dynamic_slice_in_dim(a, start, height, axis)
+        shift = [cut(c) if axis else c for c in centre]
+        times = lambda v: _at_once(cut(matrix, axis), v, *shift, transposed=transposed)
+        if axis != summed:
+            return jax.lax.dynamic_update_slice_in_dim(total, times(v), start, 0)
+        # The last block may overlap the one before it.
+        fresh = start + jnp.arange(height) >= block * height
+        return total + times(jnp.where(jnp.expand_dims(fresh, range(1, v.ndim)), cut(v), 0))
+
+    zeros = jnp.zeros((matrix.shape[1 - summed], *v.shape[1:]), v.dtype)
+    return jax.lax.fori_loop(0, math.ceil(size / height), add, zeros)
+
+
+def _on_accelerator(matrix: Array, v: Array, *centre: Array, transposed: bool) -> Array:
+    """For one vector, XLA fuses the conversion with a sum of products."""
+    if v.ndim > 1:
+        return _by_blocks(_ACCELERATOR_BLOCK, matrix, v, *centre, transposed=transposed)
+    matrix = matrix.astype(v.dtype) - centre[0][None] if centre else matrix.astype(v.dtype)
+    return jnp.sum(matrix * jnp.expand_dims(v, int(transposed)), axis=int(not transposed))
+
+
+def _shape(matrix: Any, v: Any, *_centre: Any, transposed: bool) -> Any:
+    return ShapedArray((matrix.shape[int(transposed)], *v.shape[1:]), v.dtype)
+
+
+def _in_matrix(tangent: Array, _matrix: Array, v: Array, *_centre: Array, transposed: bool) -> Any:
+    """In the matrix's own dtype, since its cotangent is as large as it is."""
+    return _at_once(tangent, v.astype(tangent.dtype), transposed=transposed).astype(v.dtype)
+
+
+def _in_vector(tangent: Array, matrix: Array, _v: Array, *centre: Array, transposed: bool) -> Any:
+    return _product.bind(matrix, tangent, *centre, transposed=transposed)
+
+
+def _transpose(cotangent: Any, matrix: Array, _v: Any, *centre: Array, transposed: bool) -> Any:
+    zero = isinstance(cotangent, ad.Zero)
+    pulled = None if zero else _product.bind(matrix, cotangent, *centre, transposed=not transposed)
+    return [None, pulled, *[None] * len(centre)]
+
+
+def _batch(operands: Any, axes: Any, *, transposed: bool) -> tuple[Array, int]:
+    """A batch of vectors becomes one matrix product. Members with their own data take turns."""
+    (matrix, v, *centre), product = (
+        operands,
+        functools.partial(_product.bind, transposed=transposed),
+    )
+    if axes[0] is None and all(axis is None for axis in axes[2:]):
+        result = product(matrix, jnp.moveaxis(v, axes[1], -1), *centre)
+        return result, result.ndim - 1
+    if axes[0] is None:  # Only the centres differ, as for the folds of a cross-validation.
+        shifted = functools.partial(_shifted_after, matrix, transposed=transposed)
+        return jax.vmap(shifted, tuple(axes[1:]))(v, *centre), 0
+
+    def member(k: Array) -> Array:
+        pick = lambda a, axis: jax.lax.dynamic_index_in_dim(a, k, axis, keepdims=False)
+        pairs = zip(operands, axes, strict=True)
+        return product(*(a if axis is None else pick(a, axis) for a, axis in pairs))
+
+    return jax.lax.map(member, jnp.arange(matrix.shape[axes[0]])), 0
+
+
+def _shifted_after(matrix: Array, v: Array, centre: Array, *, transposed: bool) -> Array:
+    result = _product.bind(matrix, v, transposed=transposed)
+    if transposed:
+        return result - jnp.tensordot(centre, jnp.sum(v, axis=0), 0, precision="highest")
+    return result - jnp.tensordot(centre, v, 1, precision="highest")[None]
+
+
+_lowering = functools.partial(mlir.lower_fun, multiple_results=False)
+_product.def_impl(_at_once)
+_product.def_abstract_eval(_shape)
+mlir.register_lowering(_product, _lowering(_on_accelerator))
+mlir.register_lowering(_product, _lowering(functools.partial(_by_blocks, _CPU_BLOCK)), "cpu")
+ad.defjvp(_product, _in_matrix, _in_vector, None)
+ad.primitive_transposes[_product] = _transpose
+batching.primitive_batchers[_product] = _batch
