@@ -31,6 +31,7 @@ MODULES = {
     "gpu": "gpu",
     "waiting": "waiting",
     "spheres": "derivatives.spheres",
+    "everyday": "derivatives.everyday",
     "invariances": "derivatives.invariances",
 }
 

@@ -87,7 +87,7 @@ def _centre(problem: Problem, x: Vector, y: Rows, scales: Scales, mu: Scalar, li
         best, error = select(error < run.error, (centre, error), (run.best, run.error))
 
         face = face_at(barrier, here, state.curvature, tol)
-        state, moved, finished = decided(barrier, state, here, face, settings, no)
+        state, moved, finished = decided(barrier, state, here, face, settings, no, curved=False)
         finished |= done | state.is_in(Phase.POLISH)
         stepping = running(run) & ~moved & ~finished
         step = lambda old: newton_step(problem, present, old, here, face, settings, stepping)[0]

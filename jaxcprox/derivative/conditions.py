@@ -23,7 +23,9 @@ from ..linalg.vectors import (
     Vector,
     dot,
     generic_direction,
+    largest,
     power_of_two,
+    ratio,
     smallest,
 )
 from ..problem.evaluate import Effort, evaluate
@@ -34,8 +36,8 @@ from ..transforms.lowering import Axis, Batch, lowered_call
 
 _NEARBY = 1e-2
 """The distance of `Frame.nearby` from x, relative to the size. It is an empirical choice."""
-_SLIGHT = 0.05
-"""In a QP, a row binds if its multiplier moves it by this share of its rounding error."""
+_MARGIN = 10.0
+"""A limit is reached within this multiple of what the rows that have multipliers miss by."""
 _FLAT = 0.1
 """An entry is recomputed from its own equation where √P is below this, an empirical choice."""
 
@@ -76,23 +78,23 @@ def frame_at(problem: Problem, x: Vector, y: Rows, scales: Scales) -> Frame:
     effects = jnp.where(effects > 0, effects, jnp.where(least < jnp.inf, least, 1))
     step = power_of_two(1 / problem.regularizer.group_max(effects / point.size / point.size))
 
-    at_lower, at_upper = on_bounds(problem, scales, x) & ~problem.regularizer.coupled
+    # Where rows are redundant, the solver may give any of them no multiplier, and leave it at a
+    # distance of rounding error. So every limit that x has reached holds it, whatever y is.
+    c, regularizer = point.constraints, problem.regularizer
+    is_upper = problem.row_upper - c < c - problem.row_lower
+    gap = jnp.where(is_upper, problem.row_upper - c, c - problem.row_lower)
+    binding = jnp.abs(y) * point.jacobian.row_norms(jnp.sqrt(step)) ** 2 > jnp.abs(gap)
+    missed = largest(jnp.where(binding, ratio(gap, point.row_scale), 0))
+    reached = tolerances.roundoff(x) + _MARGIN * jnp.minimum(missed, tolerances.fine(x))
+    active = binding | (gap <= reached * point.row_scale) | (problem.row_lower == problem.row_upper)
+
+    near = jnp.where(regularizer.curved | (not problem.num_rows), 0, reached * point.size)
+    touching = (jnp.abs(x - problem.limits) <= near) & ~scales.singular
+    at_lower, at_upper = (on_bounds(problem, scales, x) | touching) & ~regularizer.coupled
     outward = at_upper.astype(x.dtype) - at_lower.astype(x.dtype)
     # Where a kink is not a single entry's, as in a matrix of low rank, an offset would bend it.
-    at_kink = (
-        x == 0 if problem.regularizer.axis_aligned else (x == 0) & ~problem.regularizer.coupled
-    )
+    at_kink = (jnp.abs(x) <= near) & (regularizer.axis_aligned | ~regularizer.coupled)
     offset = tolerances.coarse(x) * (outward * point.size + jnp.where(at_kink, step * gradient, 0))
-
-    # A row is active if dropping its multiplier would carry x past its limit.
-    gap = jnp.abs(point.constraints - jnp.where(y > 0, problem.row_upper, problem.row_lower))
-    gram_diagonal = point.jacobian.row_norms(jnp.sqrt(step)) ** 2
-    rounding = tolerances.roundoff(x) * point.row_terms
-    if problem.constant_hessian is not None:
-        # The QP solvers give multipliers only to their working set, so a slight one is real.
-        gap, rounding = jnp.maximum(gap - rounding, 0), _SLIGHT * rounding
-    binding = jnp.abs(y) * gram_diagonal > gap + rounding
-    active = binding | (problem.row_lower == problem.row_upper)
 
     # A variable is absent if neither the Lagrangian nor r depends on it at a generic point nearby.
     direction = generic_direction(x)
@@ -103,7 +105,7 @@ def frame_at(problem: Problem, x: Vector, y: Rows, scales: Scales) -> Frame:
     untouched = (lagrangian_gradient(problem, nearby, generic_y) == 0) & (gradient == 0)
     unpenalised = problem.regularizer.prox(nearby, step) == nearby
     absent = untouched & unpenalised & (nearby != x) & (outward == 0)
-    return Frame(step, offset, point.size, point.secant_diagonal, nearby, active, y > 0, absent)
+    return Frame(step, offset, point.size, point.secant_diagonal, nearby, active, is_upper, absent)
 
 
 def _prox_argument(problem: Problem, frame: Frame, x: Vector, y: Rows) -> Vector:

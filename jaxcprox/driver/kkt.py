@@ -85,15 +85,19 @@ def without_constant_rows(problem: Problem, point: Point) -> Problem:
     )
 
 
+def is_rounding_of_data(violation: Rows, terms: Rows, data_epsilon: float) -> Flag:
+    """Whether rounding the data could cause each violation, in rows with terms of this size."""
+    return ~some(~(jnp.abs(violation) <= 10 * data_epsilon * terms))
+
+
 def limits_within_rounding(problem: Problem, point: Point) -> tuple[Flag, Float[Array, "2 m"]]:
     """Whether rounding the data could cause each violation, and the limits that x does meet.
 
     Rows that should agree, such as two masses that should be equal, may then contradict each other.
     """
     violation, equal = problem.violation(point.constraints), problem.row_lower == problem.row_upper
-    within = ~some(
-        jnp.abs(violation) > 10 * problem.data_epsilon * point.row_terms + point.row_error
-    )
+    beyond = jnp.where(jnp.abs(violation) > point.row_error, violation, 0)
+    within = is_rounding_of_data(beyond, point.row_terms, problem.data_epsilon)
     moves = [jnp.where(equal | (sign * violation > 0), violation, 0) for sign in (-1, 1)]
     return within, jnp.stack([problem.row_lower + moves[0], problem.row_upper + moves[1]])
 
@@ -224,7 +228,7 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
         evidence * point.row_scale,
     )
     # A Jacobian entry that is only the rounding error of a cancellation says nothing about a unit.
-    measurable = row_density * point.size > tolerances.roundoff(x) * densest
+    measurable = row_density * point.size > 10 * problem.data_epsilon * densest
 
     distance = jnp.maximum(farthest, farthest_row)
     (moves_a_row,) = jacobian.abs_rmv((missed > _NEARLY_DONE * distance).astype(x.dtype)[None])
@@ -240,28 +244,6 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
         | ((moves_a_row > 0) & ~held),
         weakest=finite(weakest),
         row_length=jnp.where(measurable, 1 / row_density, jnp.inf),
-    )
-
-
-def with_step_scales(point: Point, certificate: Certificate) -> Point:
-    """The point, with scales for the next step that come from the entries which still need one.
-
-    So a heavy term sets the scale only until it is solved, and a mask never does.
-    """
-    free, unconverged = ~certificate.held, certificate.unconverged
-    effects = point.gradient_terms * point.size, point.curvature * point.size
-    among = [jnp.where(mask, effect, 0) for mask in (unconverged, free) for effect in effects]
-    gradient_scale, curvature_scale, terms, cancellation, any_left = largest_of(
-        *among, unconverged.astype(point.x.dtype)
-    )
-    return point._replace(
-        unconverged=jnp.where(any_left > 0, unconverged, free),
-        gradient_scale=jnp.maximum(
-            jnp.where(any_left > 0, gradient_scale, terms), certificate.weakest
-        ),
-        curvature_scale=jnp.where(any_left > 0, curvature_scale, cancellation),
-        objective_terms=terms,
-        cancellation=cancellation,
     )
 
 
@@ -282,9 +264,10 @@ def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> F
         y, jnp.where(y == 0, 0, c - jnp.where(y > 0, problem.row_upper, problem.row_lower))
     )
     excess -= dot(jnp.abs(y), point.row_error + problem.data_epsilon * point.row_terms)
+    allowance = _FLAT * excess + tol * dot(jnp.abs(y), point.row_scale)
+    flat = (excess > 0) & (possible_decrease(problem, point, y) <= allowance)
     if problem.curved:
-        allowance = _FLAT * excess + tol * dot(jnp.abs(y), point.row_scale)
-        return (excess > 0) & (possible_decrease(problem, point, y) <= allowance)
+        return flat
     gradient, reach = point.jacobian.rmv(y), point.size / tolerances.significant(x)
     decrease = dot(gradient, x - problem.clip_to_bounds(x - jnp.sign(gradient) * reach))
-    return (excess > decrease) | some((violation != 0) & (point.row_scale == 0))
+    return (flat & (excess > decrease)) | some((violation != 0) & (point.row_scale == 0))

@@ -11,11 +11,11 @@ from ..problem.scales import Scales, step_bounds
 from ..problem.standard_form import Problem
 from ..solution import KKT, Evaluations, History, Stats, Status
 from ..solvers.base import Iterate, Proposal, Solver, counted
+from ..steps.scaling import with_step_scales
 from ..transforms.batching import update_any
 from ..transforms.control import while_loop
 from ..transforms.trees import select
-from . import kkt
-from .confirmation import Confirmation
+from . import confirmation, kkt
 from .measurement import Measurement, Trajectory, measure
 from .monitor import RUNNING, EvaluatedPoint, Limits, Monitor
 from .record import Record, Recording, Tally
@@ -51,7 +51,6 @@ class Outcome(NamedTuple):
 class _Carry(NamedTuple):
     proposal: Proposal
     monitor: Monitor
-    confirmation: Confirmation
     trajectory: Trajectory
     tally: Tally
     record: Record
@@ -62,7 +61,7 @@ def _step(solver: Solver, here: Measurement, state: Any, blank: Any, **options: 
     problem, point, test, tol = here.problem, here.point, here.test, options["tol"]
     if problem.may_be_singular:
         problem = problem.with_bounds(*step_bounds(problem, here.scales, point.x))
-    point, goal = kkt.with_step_scales(point, test), test.distance * ratio(tol, kkt.worst(test.kkt))
+    point, goal = with_step_scales(problem, point, test.held, test.unconverged, test.weakest), test.distance * ratio(tol, kkt.worst(test.kkt))
     iterate = Iterate(point, test.y, test.distance, goal, tracing=blank is not None, **options)
     step = solver.step(problem, iterate, state)
     trace = blank and {name: jnp.asarray((step.trace or {})[name], tol.dtype) for name in blank}
@@ -96,15 +95,18 @@ def run(
             second_order=second_order,
         )
         monitor, x = last.with_point(here, limits, second_order), here.point.x
-        confirmed = passes = monitor.passes(here, limits)
-        if confirms:
-            confirmed &= carry.confirmation.holds(here, proposal, tol, monitor.stalled)
-        status_if = monitor.table(here, limits, confirmed)
+        status_if = monitor.table(here, limits)
 
         # In a batch, a member that has finished still passes through here.
-        running, status = last.status == RUNNING, status_if(jnp.array(False))
-        checking = running & (status == int(Status.CONVERGED)) & solver.may_be_at_saddle(problem)
-        live, exact = checking | (running & (status == RUNNING) & here.final), passes & ~confirmed
+        running, status = last.status == RUNNING, status_if(jnp.array(False), jnp.array(False))
+        passes = running & (status == int(Status.CONVERGED))
+        exact = confirms and passes & confirmation.is_due(here, proposal, tol)
+        unchecked = passes & solver.may_be_at_saddle(problem)
+        checking, ordinary = (
+            unchecked & ~jnp.asarray(exact),
+            running & (status == RUNNING) & here.final,
+        )
+        live = ordinary | exact | checking
         step = lambda old: _step(
             solver,
             here,
@@ -115,7 +117,7 @@ def run(
             stationary=checking,
             tol=tol,
             allowance=1 if recording.rows or report else jnp.maximum(max_steps - steps, 1),
-            exact=confirms and exact,
+            exact=exact,
         )
         # Without a step, the next point is this one again, or halfway back if it is not finite.
         again = jnp.where(here.finite, x, (x + carry.trajectory.previous_x) / 2)
@@ -125,12 +127,19 @@ def run(
             no_step = select(here.restarts, no_step._replace(**fresh), no_step)
         following = update_any(live, step, no_step)
 
-        monitor = monitor.with_status(here, status_if(checking & following.progressed))
+        resumed = checking & following.progressed
+        if confirms:
+            resumed |= exact & confirmation.resumes(here, following, tol, monitor.stalled)
+            # A point that the Newton step confirms is seen again if its curvature is unchecked.
+            kept = {"x": x, "y": proposal.y, "progressed": proposal.progressed, "refined": exact}
+            kept = select(exact & ~resumed, kept, {k: getattr(following, k) for k in kept})
+            following = following._replace(**kept)
+        monitor = monitor.with_status(here, status_if(resumed, unchecked & exact & ~resumed))
         goes_on = monitor.status == RUNNING
         if report is not None:
             figures = (here.point.objective, here.test.kkt), (last.best.objective, last.best.kkt)
             report(steps, *select(running, *figures), running & goes_on)
-        tally, stepped = carry.tally.with_point(here), live & goes_on
+        tally, stepped = carry.tally.with_point(here), (ordinary | resumed) & goes_on
         taken = x, steps + solver.steps_taken(following.state), 0 * steps
         previous_x, total, repeats = select(
             stepped, taken, (repeated.previous_x, steps, repeated.repeats)
@@ -143,7 +152,6 @@ def run(
         return _Carry(
             following._replace(trace=None),
             monitor,
-            select(stepped, carry.confirmation.after(here, exact), carry.confirmation),
             repeated._replace(scales=scales, previous_x=previous_x, steps=total, repeats=repeats),
             tally.with_step(following.work),
             record.with_row(steps, following.trace, stepped),
@@ -174,7 +182,6 @@ def _first_carry(problem: Problem, solver: Solver, start: Start, recording: Reco
             x, start.y, start.state, jnp.array(True), counted(), None, jnp.array(False)
         ),
         monitor=Monitor.before(x, start.y),
-        confirmation=Confirmation.before(x[0]),
         trajectory=Trajectory.before(problem, x, start.scales),
         tally=Tally.before(solver.setup_work(problem)),
         record=Record.blank(problem, solver, recording),

@@ -76,7 +76,7 @@ class Measurement(NamedTuple):
     progressed: Flag
     """Whether the solver saw its own measure decrease."""
     length: Scalar
-    """The largest move of an entry, relative to its size."""
+    """The largest move of an entry, relative to `Point.extent`."""
     final: Flag
     """False if the loop will evaluate this point again, or a nearer one, before it steps."""
     restarts: Flag | bool
@@ -162,7 +162,7 @@ def measure(
         repeats=last.repeats,
         proposed_y=proposal.y,
         progressed=proposal.progressed,
-        length=length,
+        length=largest(move / point.extent(tol)),
         final=finite & ~((unsettled & (last.repeats < _MAX_REPEATS)) | restarts),
         restarts=restarts,
         scales=scales,

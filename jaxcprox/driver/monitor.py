@@ -117,8 +117,9 @@ class Monitor(NamedTuple):
     def stalled(self) -> Flag:
         return self.stalled_steps >= _PATIENCE
 
-    def table(self, here: Measurement, limits: Limits, confirmed: Flag) -> Callable[[Flag], Count]:
-        """The status, as a function of whether the check of curvature escapes from this point."""
+    def table(self, here: Measurement, limits: Limits) -> Callable[[Flag, Flag], Count]:
+        """The status, given whether the confirmation resumes the solve, or is still under way."""
+        passes = self.passes(here, limits)
         problem, point, tol = here.problem, here.point, limits.tolerance.target
         stalled, out_of_steps = here.final & self.stalled, here.steps >= limits.max_steps
         broken = ~here.finite & (here.repeats >= jnp.where(here.steps > 0, _MAX_HALVINGS, 1))
@@ -128,17 +129,17 @@ class Monitor(NamedTuple):
         far = norm(point.x) > limits.divergence_norm
         diverges = (far | (point.objective < -tolerances.huge(tol))) & ~is_violated(problem, point)
         diverges &= here.finite & (point.objective < -self.first_size / tolerances.significant(tol))
-        separable = here.separation.is_shown(ending=confirmed | stalled | out_of_steps)
+        separable = here.separation.is_shown(ending=passes | stalled | out_of_steps)
 
-        def status(escaped: Flag) -> Count:
+        def status(resumed: Flag, waits: Flag) -> Count:
             rows = (
                 (Status.NONFINITE, ~limits.valid),
                 (Status.INFEASIBLE, limits.empty | infeasible),
                 (Status.UNBOUNDED, diverges | separable),
                 (Status.NONFINITE, broken),
-                (Status.CONVERGED, confirmed & ~escaped),
-                (Status.STALLED, stalled & ~escaped),
-                (Status.MAX_STEPS, out_of_steps & here.final),
+                (Status.CONVERGED, passes & ~resumed & ~waits),
+                (Status.STALLED, stalled & ~passes),
+                (Status.MAX_STEPS, out_of_steps & here.final & ~waits),
             )
             found = jnp.full((), RUNNING, int)
             for candidate, holds in reversed(rows):

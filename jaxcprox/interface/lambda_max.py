@@ -1,5 +1,6 @@
 """`lambda_max`."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any
 
@@ -15,6 +16,8 @@ from ..problem.layout import Layout, flatten
 from ..problem.standard_form import Problem
 from ..regularizers import L0, L1, Entropy, Regularizer, Simplex
 from ..regularizers.sets import ConvexSet
+from ..transforms.lowering import precise_call
+from ..transforms.precision import widened
 from ..transforms.nans import unchecked
 from ..transforms.trees import frozen
 from .compiled import compiled
@@ -96,10 +99,22 @@ def _with_free_entries_fitted(problem: Problem, x0: Vector, free: Vector) -> Vec
 @compiled
 def _lambda_max(statement: Statement) -> Scalar:
     form = Translation(statement)
-    problem, one = form.problem, jnp.ones_like(form.x0)
+    problem = dataclasses.replace(form.problem, model=None)
+    return precise_call(_least_weight, _like_weight, form.precision, problem, form.x0)
+
+
+def _like_weight(problem: Problem, x0: Vector) -> Scalar:
+    problem.exercise()
+    return x0[0]
+
+
+def _least_weight(problem: Problem, x0: Vector) -> Scalar:
+    """It is raised a little, so that it is still large enough once it has been rounded."""
+    problem, x0, margin = problem.widened(), widened(x0), 1 + 8 * problem.data_epsilon
+    one = jnp.ones_like(x0)
     flat_regularizer, limits = frozen(problem.regularizer), jnp.finfo(one.dtype)
     free = _unpenalised(flat_regularizer, one)
-    x = _with_free_entries_fitted(problem, form.x0, free)
+    x = _with_free_entries_fitted(problem, x0, free)
     descent = jnp.where(free, 0, -jax.grad(problem.objective)(x))
     shrunk = lambda weight: flat_regularizer.prox(frozen(descent), weight * one)
 
@@ -117,5 +132,5 @@ def _lambda_max(statement: Statement) -> Scalar:
     direction = epsilon(one) * ratio(direction, largest(direction))
     size = problem.regularizer.value(direction)
     quotient = dot(descent, direction) / jnp.where(size > 0, size, 1)
-    weight = jnp.where(largest(descent) == 0, 0, weight * (1 + 8 * epsilon(one)))
+    weight = jnp.where(largest(descent) == 0, 0, weight * margin)
     return weight + (quotient - frozen(quotient))

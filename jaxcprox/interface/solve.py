@@ -47,7 +47,7 @@ class _Task(NamedTuple):
     problem: Problem
     solver: Solver
     start: _Start
-    tol: ArrayLike | None
+    tol: tuple[ArrayLike, ArrayLike]
     max_steps: ArrayLike
     recording: Recording
     progress: bool
@@ -87,8 +87,10 @@ def _job(task: _Task, problem: Problem, solver: Solver) -> batches.Job:
     )
     # A first-order method would take too long over digits that the data lack.
     precision = epsilon(start.x) if solver.second_order else problem.data_epsilon
-    limits = (_DOUBLE if precision < 1e-10 else _SINGLE) if task.tol is None else (task.tol,) * 2
-    tolerance = Tolerance(*(jnp.asarray(limit).astype(start.x.dtype) for limit in limits))
+    tol, given = jnp.asarray(task.tol[0]).astype(start.x.dtype), task.tol[1]
+    tolerance = Tolerance(
+        *(jnp.where(given, tol, v) for v in (_DOUBLE if precision < 1e-10 else _SINGLE))
+    )
     return batches.Job(
         problem=problem,
         solver=solver,

@@ -196,6 +196,7 @@ def evaluate(
         jacobian=jacobian,
         fit=smooth.fit,
         origin=scales.origin,
+        travel=scales.travel,
         size=size,
         resolution=resolution,
         vanished=jnp.abs(x) <= scales.negligible(),

@@ -19,7 +19,7 @@ from ..linalg.operator import Operator
 from ..linalg.saddle.shifted import KKTMatrix, KrylovKKT, SparseKKT
 from ..linalg.sparse.jacobian import SparseJacobian
 from ..linalg.sparse.pattern import KKTPattern
-from ..linalg.tolerances import epsilon
+from ..linalg.tolerances import epsilon, roundoff
 from ..linalg.vectors import Rows, Scalar, Vector, clip, total
 from ..transforms.jaxprs import Converted
 from ..transforms.precision import widened
@@ -304,6 +304,8 @@ class Point(NamedTuple):
 
     origin: Vector
     """Where the solve began."""
+    travel: Vector
+    """The farthest that each entry has been from there."""
     size: Vector
     """max(|x|, unit), raised to its maximum among the entries that r couples."""
     resolution: Vector
@@ -336,6 +338,10 @@ class Point(NamedTuple):
     """`gradient_scale` for all entries that are free to move. It sets the rounding error of f."""
     cancellation: Scalar
     """`curvature_scale` for those entries. Near a minimum, terms this large may cancel in f."""
+
+    def extent(self, tol: Scalar | float) -> Vector:
+        """A move of `tol` times this is short. Unlike the size, it does not grow with the origin."""
+        return jnp.minimum(self.size, self.travel + roundoff(self.x) / tol * self.size)
 
     @property
     def negligible_violation(self) -> Rows:

@@ -35,7 +35,7 @@ class Iterate(NamedTuple):
     """False for a member of a batch that has finished: under `vmap` it takes the step anyway."""
     stationary: Flag
     """Whether the point has passed, and the step is only to look for negative curvature."""
-    tol: Scalar | float = 0.0
+    tol: Scalar | float = 1e-8
     allowance: Count | int = 1
     """How many steps a solver may take before the loop must see its point."""
     tracing: bool = False

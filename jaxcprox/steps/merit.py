@@ -42,8 +42,8 @@ class Merit(NamedTuple):
     def noise(self, point: Point) -> Scalar:
         """The rounding error to expect in a decrease."""
         terms = self.objective_weight * (jnp.abs(point.objective) + point.objective_terms)
-        terms += jnp.sum(self.row_penalties * point.row_scale)
-        terms += self.penalty * norm(self.weights * point.row_scale)
+        of_rows = jnp.maximum(point.row_scale, point.row_terms / 10)
+        terms += jnp.sum(self.row_penalties * of_rows) + self.penalty * norm(self.weights * of_rows)
         return tolerances.roundoff(terms) * terms
 
 

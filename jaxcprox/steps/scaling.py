@@ -1,12 +1,12 @@
-"""Gradient scaling, fixed at the first point, for methods whose constants have units."""
+"""The scales of a step, and gradient scaling for methods whose constants have units."""
 
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, ArrayLike
+from jaxtyping import Array, ArrayLike, Bool
 
-from ..linalg.vectors import Flag, Rows, Scalar, largest, ratio
+from ..linalg.vectors import Flag, Rows, Scalar, largest, largest_of, ratio
 from ..problem.standard_form import Point, Problem
 from ..transforms.batching import cond_any
 
@@ -15,6 +15,57 @@ _SMALL = 1e-2
 
 The value is an empirical choice.
 """
+_NONLINEARITY = 30.0
+"""The most that a row's second-order change may be of its first-order one, an empirical choice."""
+
+
+def _within_reach(problem: Problem, point: Point) -> Point:
+    """The point with sizes over which the rows are still nearly linear.
+
+    Far from the origin, |x| is no guide to the length of a step. An entry that has travelled keeps
+    its size, since a row's gradient may really vanish.
+    """
+    c, size = point.constraints, point.size
+    distance = jnp.minimum(jnp.abs(c - problem.row_lower), jnp.abs(c - problem.row_upper))
+    excess = largest(ratio(point.row_curvature, point.row_scale + distance)) / _NONLINEARITY
+    least = problem.regularizer.group_max(_NONLINEARITY * jnp.maximum(point.travel, 1))
+    reach = jnp.minimum(jnp.maximum(ratio(size, excess), least), size)
+    row_scale = point.jacobian.row_norms(reach)
+    share = jnp.where(point.row_scale > 0, ratio(row_scale, point.row_scale), 1)
+    return point._replace(
+        size=reach,
+        curvature=point.curvature * (reach / size),
+        row_scale=row_scale,
+        row_curvature=point.row_curvature * share**2,
+    )
+
+
+def with_step_scales(
+    problem: Problem,
+    point: Point,
+    held: Bool[Array, " n"],
+    unconverged: Bool[Array, " n"],
+    weakest: Scalar,
+) -> Point:
+    """The point, with scales for the next step that come from the entries which still need one.
+
+    So a heavy term sets the scale only until it is solved, and a mask never does. The other
+    arguments are fields of the point's `Certificate`.
+    """
+    near = _within_reach(problem, point) if problem.curved else point
+    effects = lambda at: (at.gradient_terms * at.size, at.curvature * at.size)
+    pairs = (unconverged, near), (~held, point)
+    among = [jnp.where(mask, effect, 0) for mask, at in pairs for effect in effects(at)]
+    gradient_scale, curvature_scale, terms, cancellation, any_left = largest_of(
+        *among, unconverged.astype(point.x.dtype)
+    )
+    return near._replace(
+        unconverged=jnp.where(any_left > 0, unconverged, ~held),
+        gradient_scale=jnp.maximum(jnp.where(any_left > 0, gradient_scale, terms), weakest),
+        curvature_scale=jnp.where(any_left > 0, curvature_scale, cancellation),
+        objective_terms=terms,
+        cancellation=cancellation,
+    )
 
 
 class GradientScaling(NamedTuple):

@@ -1,6 +1,5 @@
 """Rewriting jaxprs."""
 
-import copy
 import operator
 from collections.abc import Callable, Iterable
 from typing import Any
@@ -124,8 +123,8 @@ class Converted(eqx.Module):
 
     def holding(self, jaxpr: Any) -> "Converted":
         """The same, for a jaxpr that has captured nothing of its own. It is not traced again."""
-        other = copy.copy(self)
-        object.__setattr__(other, "jaxpr", jaxpr)
+        other = object.__new__(Converted)
+        vars(other).update(jaxpr=jaxpr, captured=self.captured)
         return other
 
     def __call__(self, *args: Array) -> Array:

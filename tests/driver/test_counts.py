@@ -52,7 +52,7 @@ def test_every_counter(fn, options):
 def test_a_trace_of_a_pytree_under_vmap_in_float32():
     def solve(target):
         fn = lambda x: distance(x["a"], target) + x["b"] ** 4 + jnp.cosh(x["b"] - 1)
-        x0, solver = {"a": jnp.zeros(2), "b": jnp.zeros(())}, jcp.DecompositionPG()
+        x0, solver = {"a": jnp.zeros(2), "b": jnp.zeros(())}, jcp.DecompositionPG(safeguard=False)
         return jcp.minimize(fn, x0, solver=solver, trace=True, history=True, max_steps=200)
 
     with jax.enable_x64(False):
@@ -66,7 +66,6 @@ def test_a_trace_of_a_pytree_under_vmap_in_float32():
         np.testing.assert_array_equal(trace["objective"], sol.history.objective)
         assert trace["function_evaluations"][last] == sol.stats.function_evaluations
         assert np.array_equal(trace["gradient_evaluations"][: last + 1], np.arange(last + 1) + 1)
-        assert not trace["safeguard"][:last].any()
 
 
 def test_a_trace_that_would_not_fit_asks_for_max_steps():

@@ -55,17 +55,16 @@ class Scripted(Solver):
         return Proposal(self.points[k][None], iterate.y, k + 1, self.progress[k], counted())
 
 
-def test_a_stall_returns_to_an_idle_point_that_passed():
+def test_only_a_stall_loosens_the_test():
     # Near enough to be accepted, but not to end the solve at once.
-    near = 1 + 3e-12
-    points = np.array([near] * 3 + [2.0] * 9)
-    solve = lambda progress: jcp.minimize(
-        distance, 3.0, 1.0, solver=Scripted(points, progress), throw=False
+    near = 1 + 3e-11
+    solve = lambda progress, **options: jcp.minimize(
+        distance, 3.0, 1.0, solver=Scripted(np.full(12, near), progress), throw=False, **options
     )
-    # The first of those is judged with few probes, so it is the second that passes.
     sol = solve(np.zeros(12, bool))
-    assert sol.success and sol.x == near and sol.stats.steps == 6
-    assert solve(np.arange(12) == 3).status == Status.STALLED
+    assert sol.success and sol.x == near and 1e-8 < sol.kkt.stationarity < 1e-6
+    assert solve(np.ones(12, bool), max_steps=9).status == Status.MAX_STEPS
+    assert solve(np.zeros(12, bool), tol=1e-8).status == Status.STALLED
 
 
 def test_infeasible_curved_row():

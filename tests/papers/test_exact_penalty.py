@@ -160,7 +160,8 @@ def test_counts_are_those_of_the_calls(solver, options):
         **options,
     )
     assert sol.stats.cg_iterations > 0
-    assert (sol.stats.hessian_products > 0) == (solver.model == "exact")
+    # The Newton step that confirms the answer takes a few products with any model.
+    assert (sol.stats.hessian_products > sol.stats.steps) == (solver.model == "exact")
     if solver.model == "lbfgs":  # No outer iteration and no secant pair costs a derivative.
         assert sol.stats.gradient_evaluations == sol.stats.jacobian_evaluations
         assert sol.stats.gradient_evaluations == sol.stats.steps + 1

@@ -73,10 +73,11 @@ def test_a_jitted_batch_of_trees_equals_eager_solves_of_vectors(solver):
         assert_close(member, flat((alone.x, alone.objective)), 1e-5)
 
 
-def test_float32_under_64_bit_mode_holds_no_float64_vector():
+def test_a_solve_that_works_in_float32_holds_no_float64_vector():
     _, data, keywords = instance(jcp.ProxNewton(), 0)
     data, start = jax.tree.map(np.float32, (data, np.ones(N)))
     keywords["linear"] = jax.tree.map(np.float32, keywords["linear"])
+    keywords["working_dtype"] = np.float32
     solve = lambda data: jcp.minimize(quadratic, start, (data,), **keywords, throw=False).x.sum()
     text = jax.jit(jax.grad(solve)).lower(data).as_text()
     assert "xf32>" in text and "xf64>" not in text

@@ -26,7 +26,7 @@ def check_lowering(solve):
         text = exported.mlir_module()
         assert "stablehlo.while" in text
         assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(send|recv)", text)
-        assert not re.search(r"[x<]f64>", text)
+        assert bool(re.search(r"[x<]f64>", text)) == (platform == "cuda")
         products = re.findall(r"stablehlo\.dot_general.*", text)
         assert products and all("[HIGHEST, HIGHEST]" in line for line in products)
 

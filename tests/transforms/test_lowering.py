@@ -47,7 +47,7 @@ def loops_over_members(problem, platform):
     # Such a loop has a counter that runs up to their number.
     found, limits = False, {}
     for line in text.splitlines():
-        if constant := re.search(r"(%\w+) = stablehlo.constant dense<(\d+)> : tensor<i32>", line):
+        if constant := re.search(r"(%\w+) = stablehlo.constant dense<(\d+)> : tensor<i\d+>", line):
             limits[constant[1]] = int(constant[2])
         elif test := re.search(r"compare +LT, %iterArg\w*, (%\w+),", line):
             found |= limits.get(test[1]) == MEMBERS

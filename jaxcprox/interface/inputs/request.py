@@ -26,7 +26,8 @@ class Request(NamedTuple):
 
     solver: Solver | None
     warm_start: Solution | None
-    tol: ArrayLike | None
+    tol: tuple[ArrayLike, ArrayLike]
+    """Its value, and whether it was given. So to give one compiles nothing new."""
     max_steps: ArrayLike
     recording: Recording
     progress: bool
@@ -103,9 +104,9 @@ def _read_smoothing(smoothing: ArrayLike | None) -> ArrayLike | None:
     return float(known) or None
 
 
-def _read_tol(tol: ArrayLike | None, statement: Statement) -> ArrayLike | None:
+def _read_tol(tol: ArrayLike | None, statement: Statement) -> tuple[ArrayLike, ArrayLike]:
     if tol is None or (known := concrete(tol)) is None:
-        return tol
+        return 0.0 if tol is None else tol, np.bool_(tol is not None)
     if known.ndim or not 0 < known < 1:
         raise ValueError(f"`tol` is {tol}. Pass one number between 0 and 1, or None.")
     dtype = statement.variables.coarsest if statement.working_dtype == "float32" else "float64"
@@ -114,7 +115,7 @@ def _read_tol(tol: ArrayLike | None, statement: Statement) -> ArrayLike | None:
             f"`tol` is {tol}, which {dtype} cannot reach. Pass at least {10 * eps:.0e}"
             + (", or `working_dtype=None`." if statement.working_dtype == "float32" else ".")
         )
-    return float(known)
+    return float(known), np.True_
 
 
 def _read_max_steps(

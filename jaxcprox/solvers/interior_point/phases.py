@@ -34,6 +34,7 @@ _ESCAPE_LENGTH = 0.1
 """The random move away from a saddle point, as a share of the room that each entry has."""
 _RESTORATION_REDUCTION = 0.5
 """Restoration ends at this share of the least violation at which it has begun."""
+_RETRIED_REDUCTION = 1e-4
 
 
 class Decision(NamedTuple):
@@ -110,6 +111,21 @@ def _restarted(barrier: Barrier, state: State, at: Unknowns, move: PrimalDual, m
     return restarted._replace(warm=jnp.array(False))
 
 
+def _retrying(state: State) -> State:
+    """At the first iterate, and blocked, so that restoration begins there and nearly finishes.
+
+    The steps so far may have collapsed a variable, such as a final time, on which the rows rely.
+    """
+    goal = _RETRIED_REDUCTION * state.units.violation
+    restoration = state.restoration._replace(goal=goal, retried=jnp.array(True))
+    return state.entering(Phase.BARRIER)._replace(
+        current=restoration.first,
+        schedule=Schedule.at(state.restoration.mu),
+        restoration=restoration,
+        short_steps=jnp.full_like(state.steps, BLOCKED),
+    )
+
+
 def _escaping(barrier: Barrier, state: State, here: Local) -> State:
     """Symmetry can hold the iterates on a saddle point, so it is broken by a random move."""
     at, polish = state.saved, state.polish._replace(escapes=state.polish.escapes + 1)
@@ -121,7 +137,13 @@ def _escaping(barrier: Barrier, state: State, here: Local) -> State:
 
 
 def decided(
-    barrier: Barrier, state: State, here: Local, face: Face, settings: Settings, refused: Flag
+    barrier: Barrier,
+    state: State,
+    here: Local,
+    face: Face,
+    settings: Settings,
+    refused: Flag,
+    curved: bool,
 ) -> Decision:
     """What to do at an evaluated iterate. `refused` says that the loop has just refused it."""
     at, polish, like = state.current, state.polish, here.x
@@ -133,7 +155,9 @@ def decided(
     error = jnp.where(restoring, error, here.error)
     # Along negative curvature the error need not fall, although the objective does.
     lowest = (error < 0.9 * state.lowest_error) | (state.shifted & main & (state.short_steps == 0))
+    feasible = state.restoration.was_feasible | (here.primal_error <= tolerances.significant(like))
     state = state._replace(
+        restoration=state.restoration._replace(was_feasible=feasible),
         lowest_error=jnp.where(lowest, error, state.lowest_error),
         stalled_steps=jnp.where(lowest | refused, 0, state.stalled_steps + 1),
     )
@@ -163,6 +187,8 @@ def decided(
     remaining /= dot(here.y, here.residual)
     least = (remaining <= 1e-7) | ((error <= polish.threshold) & (remaining <= 1e-5))
     infeasible = restoring & ~restored & (least | ((blocked | stuck) & ~refused))
+    retrying = infeasible & ~state.restoration.retried & curved
+    infeasible &= ~retrying
 
     present = barrier.without_objective(restoring)
     following = select(main | restoring, scheduled(present, state, here, settings.adaptive), state)
@@ -176,6 +202,7 @@ def decided(
         (escaping, _escaping(barrier, state, here)),
         (to_restoration, _restoring(barrier, state, here)),
         (restored, _restarted(barrier, state, at, jnp.zeros_like(at.v), mu)),
+        (retrying, _retrying(state)),
         (broken, state.entering(Phase.START)),
     ):
         following, moved = select(flag, changed, following), moved | flag

@@ -46,8 +46,9 @@ class _Run(NamedTuple):
 def _multipliers(problem: Problem, state: State, x: Vector) -> Rows:
     """In restoration they are the weights that may show the rows to be infeasible."""
     c, unit = problem.constraints(x), state.units.rows
+    disproved = state.restoration.was_feasible & problem.curved
     weights = (c - state.current.v[x.size :]) / unit / unit
-    weights = jnp.where(weights * problem.violation(c) < 0, 0, weights)
+    weights = jnp.where((weights * problem.violation(c) < 0) | disproved, 0, weights)
     return jnp.where(state.is_in(Phase.RESTORATION), weights, state.current.y)
 
 
@@ -153,7 +154,9 @@ class InteriorPoint(Solver):
             here = evaluated(problem, present, state)
             face = face_at(barrier, here, state.curvature, jnp.asarray(iterate.tol))
             refused = (run.passes == 0) & state.handed_over & ~starting
-            state, moved, finished = decided(barrier, state, here, face, settings, refused)
+            state, moved, finished = decided(
+                barrier, state, here, face, settings, refused, problem.curved
+            )
             stepping = running(run) & ~moved & ~finished
             step = lambda old: newton_step(problem, present, old[0], here, face, settings, stepping)
             state, work = update_any(stepping, step, (state, counted()))

@@ -88,6 +88,7 @@ def started(
     return select(state.warm, state.entering(Phase.POLISH), state.entering(cold))._replace(
         current=select(state.warm, inside._replace(v=joined(x, c)), inside),
         saved=inside,
+        restoration=state.restoration._replace(first=inside),
         units=Units(
             point.size,
             rows,

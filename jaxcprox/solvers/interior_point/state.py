@@ -98,6 +98,11 @@ class Restoration(NamedTuple):
     """The violation at which it ends."""
     mu: Scalar
     """The barrier parameter to return to."""
+    first: Unknowns
+    """The first iterate, from which it tries once more before it gives up on curved rows."""
+    retried: Flag
+    was_feasible: Flag
+    """Whether any iterate nearly met the rows, so that a least violation shows nothing."""
 
 
 class Polish(NamedTuple):
@@ -161,14 +166,15 @@ class State(NamedTuple):
         x, y = jnp.zeros_like(problem.lower), jnp.zeros_like(problem.row_lower)
         sides = jnp.zeros(Barrier.of(problem, limits).present.shape, x.dtype)
         zero, none, no = jnp.zeros((), x.dtype), jnp.zeros((), int), jnp.array(False)
+        blank = Unknowns(sides[0], y, sides, sides)
         threshold = zero + tolerances.half_digits(x)
         return cls(
             phase=none + int(Phase.START),
             warm=jnp.array(warm),
             limits=limits,
             pins=x + jnp.inf,
-            current=Unknowns(sides[0], y, sides, sides),
-            saved=Unknowns(sides[0], y, sides, sides),
+            current=blank,
+            saved=blank,
             units=Units(x, y, y, zero, zero, zero),
             curvature=x,
             schedule=Schedule.at(zero),
@@ -179,7 +185,7 @@ class State(NamedTuple):
             short_steps=none,
             lowest_error=zero,
             stalled_steps=none,
-            restoration=Restoration(zero + jnp.inf, zero),
+            restoration=Restoration(zero + jnp.inf, zero, blank, no, no),
             polish=Polish(threshold, sides > 0, none, zero, zero, no, no, no, none, none, none),
             starts=none,
             steps=none,

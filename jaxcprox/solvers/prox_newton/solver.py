@@ -97,7 +97,7 @@ class _StepState(NamedTuple):
     escapes: Count
     """How many saddle points the solve has left."""
     move: Scalar
-    """The length of the last step, relative to the size of x."""
+    """The length of the last step, relative to `Point.extent`."""
 
 
 class _SolverState(NamedTuple):
@@ -346,7 +346,8 @@ class ProxNewton(Solver):
             y = manifold.multipliers(newton.face, hessian_step)
 
         # 4. Adapt.
-        moved, last_move = largest((trial.x - point.x) / point.size), state.move
+        extent = iterate.point._replace(travel=point.travel + jnp.abs(trial.x - point.x)).extent
+        moved, last_move = largest((trial.x - point.x) / extent(iterate.tol)), state.move
         adapted = _StepState(
             metric=metric.adapted(
                 phase,

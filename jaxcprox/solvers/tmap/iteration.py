@@ -60,6 +60,10 @@ class Iteration(NamedTuple):
         relative = self.residual / jnp.sqrt(self.objective_scale)
         return self.damping_factor * self.solver.damping * relative**self.solver.damping_power
 
+    def damping_for(self, exact: bool) -> Scalar:
+        """If the quadratic model is `exact` and factorised, μ is squared: one step solves it."""
+        return self.damping * jnp.minimum(self.damping, 1) if exact else self.damping
+
     def still(self, x: Vector) -> Step:
         """The step that stays at x."""
         zero, none = jnp.zeros_like(self.residual), jnp.zeros((), int)
@@ -69,8 +73,7 @@ class Iteration(NamedTuple):
     def by_factorisation(
         self, partition: Partition, gram: Gram, exact: bool
     ) -> tuple[Direction, KeptFactor | None]:
-        """If the quadratic model is `exact`, μ is squared, so that one step solves it."""
-        damping = self.damping * (jnp.minimum(self.damping, 1) if exact else 1)
+        damping = self.damping_for(exact)
         rounds = self.iterate.budget(self.solver.max_rounds)
         return by_factorisation(partition, gram, damping=damping, max_rounds=rounds)
 
@@ -109,6 +112,7 @@ class Iteration(NamedTuple):
         direction: Direction,
         smooth_decrease: Callable[[Vector], tuple[Scalar, Any]],
         present: Any = None,
+        exact: bool = False,
     ) -> tuple[Step, Any]:
         """The search of Algorithm 4.1.
 
@@ -121,7 +125,7 @@ class Iteration(NamedTuple):
         x, metric, r = partition.x, partition.metric, partition.r
         solver, p, noise = self.solver, direction.step, objective_noise(self.iterate.point)
         allowance = noise if solver.allows_rounding else 0
-        newton_term = (1 - solver.cg_tolerance) * self.damping**solver.decrease_power
+        newton_term = (1 - solver.cg_tolerance) * self.damping_for(exact)**solver.decrease_power
         newton_term *= dot(p, metric * p)
 
         def decoded(length: Scalar) -> tuple[Scalar, Flag]:

@@ -76,7 +76,7 @@ def quadratic_step(iteration: Iteration, partition: Partition, gram: Array) -> S
         return -dot(move, gradient + gram @ move / 2), None
 
     direction, _ = iteration.by_factorisation(partition, Gram(gram), exact=True)
-    return iteration.line_search(partition, direction, smooth_decrease)[0]
+    return iteration.line_search(partition, direction, smooth_decrease, exact=True)[0]
 
 
 def tall_step(
@@ -93,5 +93,5 @@ def tall_step(
     def smooth_decrease(x: Vector) -> tuple[Scalar, None]:
         return value - loss.mean(loss.shifted(fit.scores + loss.A.mv(x - partition.x))), None
 
-    step, _ = iteration.line_search(partition, direction, smooth_decrease)
+    step, _ = iteration.line_search(partition, direction, smooth_decrease, exact=loss.quadratic)
     return step, matrix._replace(factor=factor)

@@ -95,6 +95,7 @@ def solved_on(
     gram = None
     if loss.quadratic and columns is not None:
         gram = weighted_gram(columns, first_fit.curvature, loss.fit_intercept)
+    exact = gram is not None and outer.solver.max_rounds > 0
 
     def advance(state: _State) -> _State:
         last, scores, later = state.step, state.scores, state.iterations > 0
@@ -123,7 +124,7 @@ def solved_on(
             moved = loss.shifted(scores + A.only(new != last.x).mv(new - last.x))
             return value - loss.mean(moved), moved
 
-        step, scores = iteration.line_search(partition, direction, smooth_decrease, scores)
+        step, scores = iteration.line_search(partition, direction, smooth_decrease, scores, exact)
         length = largest((step.x - last.x) / size)
         rate = jnp.minimum(ratio(length, state.length), 1)
         solved = (rate * length <= iterate.tol) & (rate * error <= iterate.goal)

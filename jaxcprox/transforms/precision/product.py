@@ -74,13 +74,16 @@ def _shape(matrix: Any, v: Any, *_centre: Any, transposed: bool) -> Any:
     return ShapedArray((matrix.shape[int(transposed)], *v.shape[1:]), v.dtype)
 
 
-def _in_matrix(tangent: Array, _matrix: Array, v: Array, *_centre: Array, transposed: bool) -> Any:
-    """In the matrix's own dtype, since its cotangent is as large as it is."""
-    return _at_once(tangent, v.astype(tangent.dtype), transposed=transposed).astype(v.dtype)
-
-
-def _in_vector(tangent: Array, matrix: Array, _v: Array, *centre: Array, transposed: bool) -> Any:
-    return _product.bind(matrix, tangent, *centre, transposed=transposed)
+def _jvp(primals: Any, tangents: Any, *, transposed: bool) -> tuple[Array, Array]:
+    (matrix, v, *centre), (d_matrix, dv, *_) = primals, tangents
+    terms = []
+    if not isinstance(dv, ad.Zero):
+        terms.append(_product.bind(matrix, dv, *centre, transposed=transposed))
+    if not isinstance(d_matrix, ad.Zero):
+        # In the matrix's own dtype, since its cotangent is as large as it is.
+        narrow = _at_once(d_matrix, v.astype(matrix.dtype), transposed=transposed)
+        terms.append(narrow.astype(v.dtype))
+    return _product.bind(*primals, transposed=transposed), functools.reduce(jnp.add, terms)
 
 
 def _transpose(cotangent: Any, matrix: Array, _v: Any, *centre: Array, transposed: bool) -> Any:
@@ -122,6 +125,6 @@ _product.def_impl(_at_once)
 _product.def_abstract_eval(_shape)
 mlir.register_lowering(_product, _lowering(_on_accelerator))
 mlir.register_lowering(_product, _lowering(functools.partial(_by_blocks, _CPU_BLOCK)), "cpu")
-ad.defjvp(_product, _in_matrix, _in_vector, None)
+ad.primitive_jvps[_product] = _jvp
 ad.primitive_transposes[_product] = _transpose
 batching.primitive_batchers[_product] = _batch

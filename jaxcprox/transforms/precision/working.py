@@ -124,9 +124,13 @@ def _as_written(method: Callable[..., T]) -> Callable[..., T]:
 
 def to_bits(v: Array) -> UInt32[Array, "... 2"]:
     """All the digits of v, in a form that can leave a `precise_call` and enter another."""
-    bits = jax.lax.bitcast_convert_type(v, np.uint32)
-    return bits if v.dtype == np.float64 else jnp.stack([bits, bits], axis=-1)
+    if v.dtype != np.float64:
+        return jnp.stack([jax.lax.bitcast_convert_type(v, np.uint32)] * 2, axis=-1)
+    bits = jax.lax.bitcast_convert_type(v, np.uint64)
+    return jnp.stack([bits, bits >> 32], axis=-1).astype(np.uint32)
 
 
 def from_bits(bits: UInt32[Array, "... 2"], dtype: Any) -> Array:
-    return jax.lax.bitcast_convert_type(bits if dtype == np.float64 else bits[..., 0], dtype)
+    low, high = bits[..., 0], bits[..., 1]
+    whole = low.astype(np.uint64) | high.astype(np.uint64) << 32 if dtype == np.float64 else low
+    return jax.lax.bitcast_convert_type(whole, dtype)
