@@ -188,7 +188,7 @@ def _solved(
     elif problem.constant_hessian is not None:
         entries = problem.constant_hessian, problem.dense_jacobian(x)
         system = system._replace(entries=entries, elimination=problem.elimination)
-    return saddle_solver(system, problem.matrix_free)(rhs)
+    return saddle_solver(system, problem.matrix_free, problem.hessian_epsilon)(rhs)
 
 
 def like_a_solve(problem: Problem, *args: Any) -> tuple[PrimalDual, Flag]:

@@ -52,6 +52,8 @@ class Certificate(NamedTuple):
     kkt: KKT
     plain_error: Scalar
     """The largest residual relative to its terms alone, or 1 if a row is not met to rounding."""
+    drowned: Flag
+    """Whether multipliers that cancel are so large that some entry's cost could hide among them."""
     distance: Scalar
     """The residuals as a move relative to the size of x. Unlike `kkt`, it falls steadily."""
     y: Rows
@@ -97,7 +99,9 @@ def limits_within_rounding(problem: Problem, point: Point) -> tuple[Flag, Float[
     """
     violation, equal = problem.violation(point.constraints), problem.row_lower == problem.row_upper
     beyond = jnp.where(jnp.abs(violation) > point.row_error, violation, 0)
-    within = is_rounding_of_data(beyond, point.row_terms, problem.data_epsilon)
+    within = is_rounding_of_data(
+        beyond, jnp.where(problem.affine_rows, point.row_terms, 0), problem.data_epsilon
+    )
     moves = [jnp.where(equal | (sign * violation > 0), violation, 0) for sign in (-1, 1)]
     return within, jnp.stack([problem.row_lower + moves[0], problem.row_upper + moves[1]])
 
@@ -235,6 +239,7 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     return Certificate(
         kkt=KKT(*(jnp.minimum(tol * v, 1) for v in (stationarity, feasibility, complementarity))),
         plain_error=jnp.maximum(plain, inexact),
+        drowned=some((cost > 0) & (tol * row_terms > _NEARLY_DONE * cost)),
         distance=distance,
         y=y,
         gradient=lagrangian_gradient,

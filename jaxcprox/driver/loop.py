@@ -51,6 +51,8 @@ class Outcome(NamedTuple):
 class _Carry(NamedTuple):
     proposal: Proposal
     monitor: Monitor
+    confirmed: Flag
+    """Whether a Newton step has confirmed the proposed point."""
     trajectory: Trajectory
     tally: Tally
     record: Record
@@ -61,8 +63,13 @@ def _step(solver: Solver, here: Measurement, state: Any, blank: Any, **options: 
     problem, point, test, tol = here.problem, here.point, here.test, options["tol"]
     if problem.may_be_singular:
         problem = problem.with_bounds(*step_bounds(problem, here.scales, point.x))
-    point, goal = with_step_scales(problem, point, test.held, test.unconverged, test.weakest), test.distance * ratio(tol, kkt.worst(test.kkt))
-    iterate = Iterate(point, test.y, test.distance, goal, tracing=blank is not None, **options)
+    point, goal = (
+        with_step_scales(problem, point, test.held, test.unconverged, test.weakest),
+        test.distance * ratio(tol, kkt.worst(test.kkt)),
+    )
+    # Smaller multipliers may serve as well, and show what the large ones hide.
+    y = jnp.where(test.drowned & options["exact"], 0, test.y)
+    iterate = Iterate(point, y, test.distance, goal, tracing=blank is not None, **options)
     step = solver.step(problem, iterate, state)
     trace = blank and {name: jnp.asarray((step.trace or {})[name], tol.dtype) for name in blank}
     return step._replace(trace=trace, refined=jnp.asarray(step.refined))
@@ -100,7 +107,7 @@ def run(
         # In a batch, a member that has finished still passes through here.
         running, status = last.status == RUNNING, status_if(jnp.array(False), jnp.array(False))
         passes = running & (status == int(Status.CONVERGED))
-        exact = confirms and passes & confirmation.is_due(here, proposal, tol)
+        exact = confirms and passes & ~carry.confirmed & confirmation.is_due(here, proposal, tol)
         unchecked = passes & solver.may_be_at_saddle(problem)
         checking, ordinary = (
             unchecked & ~jnp.asarray(exact),
@@ -129,11 +136,11 @@ def run(
 
         resumed = checking & following.progressed
         if confirms:
-            resumed |= exact & confirmation.resumes(here, following, tol, monitor.stalled)
+            resumed = (exact | checking) & confirmation.resumes(
+                here, following, tol, exact, monitor.stalled
+            )
             # A point that the Newton step confirms is seen again if its curvature is unchecked.
-            kept = {"x": x, "y": proposal.y, "progressed": proposal.progressed, "refined": exact}
-            kept = select(exact & ~resumed, kept, {k: getattr(following, k) for k in kept})
-            following = following._replace(**kept)
+            following = select(exact & ~resumed, no_step._replace(work=following.work), following)
         monitor = monitor.with_status(here, status_if(resumed, unchecked & exact & ~resumed))
         goes_on = monitor.status == RUNNING
         if report is not None:
@@ -152,6 +159,7 @@ def run(
         return _Carry(
             following._replace(trace=None),
             monitor,
+            (carry.confirmed | exact) & ~stepped,
             repeated._replace(scales=scales, previous_x=previous_x, steps=total, repeats=repeats),
             tally.with_step(following.work),
             record.with_row(steps, following.trace, stepped),
@@ -182,6 +190,7 @@ def _first_carry(problem: Problem, solver: Solver, start: Start, recording: Reco
             x, start.y, start.state, jnp.array(True), counted(), None, jnp.array(False)
         ),
         monitor=Monitor.before(x, start.y),
+        confirmed=jnp.array(False),
         trajectory=Trajectory.before(problem, x, start.scales),
         tally=Tally.before(solver.setup_work(problem)),
         record=Record.blank(problem, solver, recording),

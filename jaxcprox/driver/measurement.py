@@ -146,7 +146,9 @@ def measure(
 
     restarts = False
     if limits is not None:
-        stuck = (second_order & (violation > last.violation / 2)) | (stalled_steps > 0)
+        stuck = (second_order & (~proposal.progressed | (violation > last.violation / 2))) | (
+            stalled_steps > 0
+        )
         within, moved = kkt.limits_within_rounding(problem, point)
         restarts = finite & stuck & within & (test.kkt.feasibility > tol) & jnp.isnan(limits[0, 0])
         limits = jnp.where(restarts, moved, limits)

@@ -126,9 +126,11 @@ def evaluate(
     solves = effort.second_order or problem.num_rows > 0
     mixing = scales.stagnant.astype(x.dtype) * (1 if solves else tolerances.half_digits(x))
     resolution = scales.resolution(problem, x, tol, mixing)
-    probes = Probes(
-        problem, scales, x, size, resolution, effort.near, effort.thorough, effort.first
-    )
+    # An error in P changes the gradient as such an error in x would.
+    inexact = problem.hessian_epsilon > tolerances.epsilon(x)
+    probed = resolution + 10 * problem.hessian_epsilon * jnp.abs(x) if inexact else resolution
+    thorough = effort.thorough | (effort.near & (inexact and problem.constant_hessian is None))
+    probes = Probes(problem, scales, x, size, probed, effort.near, thorough, effort.first)
 
     def sampled(at: Vector) -> tuple[Array, tuple[Scalar, Vector]]:
         """The outputs to take differences of, and then (f, ∇f).

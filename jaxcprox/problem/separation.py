@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from ..linalg import tolerances
 from ..linalg.operator import Samples
-from ..linalg.vectors import Flag, Vector, largest, some
+from ..linalg.vectors import Flag, Scalar, Vector, largest, some
 from ..regularizers.sets import ConvexSet
 from .standard_form import Point, Problem
 
@@ -33,8 +33,9 @@ class Separation(NamedTuple):
     """The fields are constants unless the problem could have such a ray."""
 
     scores: Samples | None = None
-    complete: Flag | None = None
-    """Whether x itself is such a ray, or the intercept alone."""
+    objective: Scalar | None = None
+    certain: Flag | None = None
+    """Whether x itself is such a ray, or the intercept alone, or a step after which f is level."""
     partial: Flag | None = None
     """Whether the last long step was nearly one, as when one feature separates a few samples."""
 
@@ -45,7 +46,8 @@ class Separation(NamedTuple):
             return cls()
         if problem.regularizer.entries_of(ConvexSet).any():
             return cls()
-        return cls(jnp.full(model.scores_shape, jnp.nan, problem.lower.dtype), no, no)
+        unknown = jnp.full((), jnp.nan, problem.lower.dtype)
+        return cls(jnp.broadcast_to(unknown, model.scores_shape), unknown, no, no)
 
     def at(self, problem: Problem, point: Point, move: Vector) -> "Separation":
         if self.scores is None or self.partial is None or problem.model is None or not point.fit:
@@ -56,8 +58,11 @@ class Separation(NamedTuple):
         long = largest(change) > _LEAST_CHANGE
         partial = jnp.where(long, _is_ray(problem, x, move, change, slack), self.partial)
         complete = _is_ray(problem, x, x, scores, 0) | problem.model.loss.lacks_intercept(scores)
-        return Separation(scores, complete, partial)
+        level = self.objective - point.objective <= tolerances.half_digits(x) * jnp.abs(
+            point.objective
+        )
+        return Separation(scores, point.objective, complete | (partial & level), partial)
 
     def is_shown(self, ending: Flag) -> Flag | bool:
-        """A step is weaker evidence, so it counts only if the solve would end anyway."""
-        return False if self.complete is None else self.complete | (ending & self.partial)
+        """Any other step is weaker evidence, so it counts only if the solve would end anyway."""
+        return False if self.certain is None else self.certain | (ending & self.partial)

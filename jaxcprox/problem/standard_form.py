@@ -122,6 +122,21 @@ class Problem(eqx.Module):
         return self.bounded and not self.polynomial
 
     @property
+    def hessian_epsilon(self) -> float:
+        """The precision of P, for a QP that is written as xᵀPx, and otherwise zero.
+
+        Rounding gives a singular P eigenvalues of either sign. A sum of squares has none of that.
+        """
+        structure = self.objective_structure
+        expanded = structure.quadratic and not (structure.factored or structure.separable)
+        return self.data_epsilon if expanded and not self.curved else 0.0
+
+    @property
+    def affine_rows(self) -> Bool[np.ndarray, " m"]:
+        degrees = np.frombuffer(self.row_structure.degrees, np.uint8)
+        return np.pad(degrees <= 1, (0, self.num_rows - degrees.size), constant_values=True)
+
+    @property
     def convex(self) -> bool:
         """Whether the structure shows that the problem is convex."""
         of_f = self.model is not None or self.objective_structure.affine

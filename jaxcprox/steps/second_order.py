@@ -24,6 +24,7 @@ from ..linalg.vectors import (
     some,
 )
 from ..problem.standard_form import Point, Problem
+from .hessian.curvature import model_hessian
 from .line_search import backtrack
 from .manifold import Manifold
 from .merit import objective_noise
@@ -91,7 +92,7 @@ def second_order_move(problem: Problem, point: Point, y: Rows, live: Flag, *, sa
     argument = x - t * (pushed.gradient + point.jacobian.rmv(y))
     active = (y != 0) | (problem.row_lower == problem.row_upper)
     manifold = Manifold.around(problem, pushed, t, y, active, problem.prox(argument, t), argument)
-    hessian = problem.hessian(x, y, one, point.secant_diagonal)
+    hessian = model_hessian(problem, point, y, one)
     newton = newton_step(
         manifold,
         hessian,

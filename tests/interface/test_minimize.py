@@ -114,7 +114,10 @@ ONES = np.ones(3)
         ({"regularizer": jcp.GroupL2(1, axis=1)}, "`axis` is 1"),
         ({"solver": "ipopt"}, "`solver` is 'ipopt'"),
         ({"tol": 0}, "`tol` is 0"),
-        ({"x0": ONES.astype(np.float32), "tol": 1e-12, "working_dtype": np.float32}, "float32 cannot reach"),
+        (
+            {"x0": ONES.astype(np.float32), "tol": 1e-12, "working_dtype": np.float32},
+            "float32 cannot reach",
+        ),
         ({"working_dtype": np.float32}, "`working_dtype` is .*Pass jnp.float64 or None"),
         ({"tol": 1e-17}, "float64 cannot reach"),
         ({"max_steps": -1}, "`max_steps` is -1"),

@@ -96,7 +96,9 @@ def _raw_errors(kind, x, derivative, A, target, weights, l1, l2):
     if np.isnan(z).any():
         return np.inf, 0.0
     free, dz = z != 0, np.zeros_like(z)
-    dz[free] = -np.linalg.solve(derivatives(z)[1][np.ix_(free, free)], (penalised * np.sign(z))[free])
+    dz[free] = -np.linalg.solve(
+        derivatives(z)[1][np.ix_(free, free)], (penalised * np.sign(z))[free]
+    )
     floor = 1e-3 * np.abs(dz).max() / units[:-1]
     return error(x, (z / units)[:-1]), error(derivative, (dz / units)[:-1], floor)
 
@@ -135,7 +137,9 @@ def _separable(rng):
         labels = scores > np.median(scores)
     else:
         labels = rare | (rng.random(SAMPLES) < special.expit(scores / 2))
-    return np.column_stack([Z, rare]) * 10 ** rng.uniform(-2, 3, 4) + rng.choice([0, 4]), 1.0 * labels
+    return np.column_stack([Z, rare]) * 10 ** rng.uniform(-2, 3, 4) + rng.choice(
+        [0, 4]
+    ), 1.0 * labels
 
 
 def _solve_logistic(A, labels):
@@ -151,7 +155,9 @@ def _decays(x, t, exp=np.exp):
 
 
 def _two_decays(rng):
-    planted = rng.uniform([1, 0.2, 1, 2], [5, 0.8, 5, 6]) * np.tile([10 ** rng.uniform(-3, 3), 1], 2)
+    planted = rng.uniform([1, 0.2, 1, 2], [5, 0.8, 5, 6]) * np.tile(
+        [10 ** rng.uniform(-3, 3), 1], 2
+    )
     data = _decays(planted, TIMES) + 1e-3 * planted[0] * rng.normal(size=TIMES.size)
     return TIMES, data, planted * rng.uniform(0.5, 1.5, 4)
 

@@ -25,7 +25,9 @@ def _with_derivative(solve, parameter):
 
 def _solve_pairs(targets):
     fn = lambda x: jnp.sum((x[0] * x[1] - targets) ** 2)
-    return jcp.minimize(fn, jnp.zeros((2, targets.size), targets.dtype), bounds=(-10, 10), throw=False), None
+    return jcp.minimize(
+        fn, jnp.zeros((2, targets.size), targets.dtype), bounds=(-10, 10), throw=False
+    ), None
 
 
 def _ball(rng):
@@ -70,19 +72,21 @@ def _marginals(m, n):
     return np.vstack([np.kron(np.eye(m), np.ones(n)), np.kron(np.ones(m), np.eye(n))])
 
 
-def _forbidden(rng):
-    costs, masked = rng.uniform(1, 9, (4, 4)), rng.random((4, 4)) < 0.3
-    masked[np.arange(4), rng.permutation(4)] = False
+def _forbidden(n, rng):
+    costs, masked = rng.uniform(1, 9, (n, n)), rng.random((n, n)) < rng.uniform(0.1, 0.7)
+    masked[np.arange(n), rng.permutation(n)] = False
     return (np.where(masked, 10.0 ** rng.choice([6, 9, 12, 20, 30]), costs),)
 
 
-def _solve_assignment(costs):
-    limits = {"linear": jcp.Linear(_marginals(4, 4), 1, 1), "bounds": (0, None)}
-    return jcp.minimize(lambda x: jnp.vdot(costs, x), 0 * costs, **limits, throw=False), None
+def _solve_assignment(solver, costs):
+    limits = {"equality": lambda x: (x.sum(0) - 1, x.sum(1) - 1), "bounds": (0, None)}
+    options = {"solver": solver, "throw": False}
+    return jcp.minimize(lambda x: jnp.vdot(costs, x), 0 * costs, **limits, **options), None
 
 
 def _assignment_errors(x, _, costs):
-    return error(x, np.eye(4)[optimize.linear_sum_assignment(costs)[1]], 1e-3), 0.0
+    chosen = optimize.linear_sum_assignment(np.minimum(costs, 1e4))[1]
+    return error(x, np.eye(len(x))[chosen], 1e-3), 0.0
 
 
 def _masses(shape, rng):
@@ -126,7 +130,7 @@ def _parallel(rng):
 
 
 def _solve_parallel(A, b):
-    rows = jcp.Linear(A, b * np.array([1, -np.inf], b.dtype), b)
+    rows = jcp.Linear(A, b.at[1].set(-np.inf), b)
     return jcp.minimize(lambda x: x @ x, 0 * b, linear=rows, throw=False), None
 
 
@@ -157,7 +161,11 @@ def _cone(rng):
         basis = rng.integers(-2, 3, basis.shape)
     mixtures = np.column_stack([rng.integers(1, 4, 7), rng.integers(-2, 3, (7, len(basis) - 1))])
     G, vertex = mixtures @ basis, rng.integers(-3, 4, 5) * rng.integers(2)
-    return 1.0 * G, 1.0 * G @ vertex, vertex + rng.uniform(0.3, 1, 7) @ G + linalg.null_space(G).sum(1)
+    return (
+        1.0 * G,
+        1.0 * G @ vertex,
+        vertex + rng.uniform(0.3, 1, 7) @ G + linalg.null_space(G).sum(1),
+    )
 
 
 def _solve_cone(solver, G, h, p):
@@ -189,7 +197,9 @@ def _singular_errors(x, _, P, q):
 
 
 def _portfolio(rng):
-    returns = 0.01 * (rng.normal(size=(40, 10)) + rng.normal(size=(40, 1))) * rng.uniform(0.3, 3, 10)
+    returns = (
+        0.01 * (rng.normal(size=(40, 10)) + rng.normal(size=(40, 1))) * rng.uniform(0.3, 3, 10)
+    )
     return returns.T @ returns / 40, 1e-4 * rng.normal(size=10)
 
 
@@ -224,9 +234,20 @@ FAMILIES = {
     },
     "warm start, tiny ball": Family(_ball, _solve_in_ball, _ball_errors),
     "L2Ball, uneven": Family(_stiff, _solve_stiff, _stiff_errors),
-    "assignment": Family(_forbidden, _solve_assignment, _assignment_errors),
     **{
-        f"transport, {m} × {n}": Family(partial(_masses, (m, n)), _solve_transport, _transport_errors)
+        f"assignment, {name}": Family(
+            partial(_forbidden, n), partial(_solve_assignment, solver), _assignment_errors
+        )
+        for name, n, solver in (
+            ("QP", 4, None),
+            ("large", 15, None),
+            ("InteriorPoint", 6, jcp.InteriorPoint()),
+        )
+    },
+    **{
+        f"transport, {m} × {n}": Family(
+            partial(_masses, (m, n)), _solve_transport, _transport_errors
+        )
         for m, n in ((4, 5), (15, 20), (5, 50))
     },
     "least time": Family(

@@ -26,7 +26,9 @@ class Instance(NamedTuple):
 
 
 def instances(name: str, dtype: str, count: int) -> list[Instance]:
-    draw = lambda seed: FAMILIES[name].draw(np.random.default_rng([seed, zlib.crc32(name.encode())]))
+    draw = lambda seed: FAMILIES[name].draw(
+        np.random.default_rng([seed, zlib.crc32(name.encode())])
+    )
     return [Instance(name, tuple(np.asarray(v, dtype) for v in draw(k))) for k in range(count)]
 
 
@@ -60,7 +62,10 @@ def judge(problem: Instance, answer: Answer, _dtype: str) -> Verdict:
         accepted=right,
         point_error=point_error,
         gradient_error=gradient_error,
-        flags={"False verdicts": not right, "Wrong derivatives": not gradient_error <= 10 * ALLOWED},
+        flags={
+            "False verdicts": not right,
+            "Wrong derivatives": not gradient_error <= 10 * ALLOWED,
+        },
     )
 
 

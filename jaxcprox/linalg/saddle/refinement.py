@@ -52,13 +52,14 @@ def matrix_bytes(rhs: PrimalDual) -> int:
 
 
 def saddle_solver(
-    system: Saddle, matrix_free: bool = False
+    system: Saddle, matrix_free: bool = False, precision: float = 0.0
 ) -> Callable[[PrimalDual], tuple[PrimalDual, Flag]]:
     """A function from a right-hand side to the solution, and to whether that can be trusted.
 
     Refinement uses products with the unregularised system. A solution is trusted if its
     componentwise backward error is small and the last correction was small. Dependent rows that
-    contradict each other are met in the least-squares sense.
+    contradict each other are met in the least-squares sense. If A is known only to some
+    `precision`, a solution so large that errors of that size could have caused it is refused.
     """
     like, n = system.scale, system.scale.size
     small = n + system.rows.size <= _DENSE_UP_TO and not matrix_free
@@ -117,6 +118,7 @@ def saddle_solver(
             solved |= norm(reducible) <= tolerances.coarse(like) * norm(residual[n:])
         solved &= ~some(~met[:n]) & ~hides_curvature
         solved &= end.correction <= _TRUSTED_ERROR * jnp.maximum(largest(u[:n]), 1)
+        solved &= 10 * precision * largest(u[:n]) <= 1
         return size * scale * u, solved | (size == 0)
 
     return solve

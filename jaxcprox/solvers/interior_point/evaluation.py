@@ -30,6 +30,8 @@ _LEAST_ROW_SHARE = 1e-6
 _RESTORATION_OBJECTIVE, _RESTORATION_PROXIMITY = 1e3, 10.0
 """In restoration, the weights of f and of the squared distance from its start, as multiples of μ.
 They are empirical choices. Without f, it often ends in a local minimum of a curved violation."""
+_RETRIED_PROXIMITY = 1e6
+"""The factor on that of the distance, in a second try, for the entries that f has pulled away."""
 
 
 class Local(NamedTuple):
@@ -116,7 +118,9 @@ def evaluated(problem: Problem, barrier: Barrier, state: State) -> Local:
 
     anchor = state.saved.v
     reach = jnp.maximum(jnp.abs(anchor[:n]), units.variables)
-    stiffness = jnp.pad(jnp.where(restoring, _RESTORATION_PROXIMITY / reach / reach, 0), (0, m))
+    held = state.restoration.retried & (gradient != 0)
+    proximity = _RESTORATION_PROXIMITY * jnp.where(held, _RETRIED_PROXIMITY, 1).astype(x.dtype)
+    stiffness = jnp.pad(jnp.where(restoring, proximity / reach / reach, 0), (0, m))
     one_sided = barrier.present[0].astype(x.dtype) - barrier.present[1].astype(x.dtype)
     pull = jnp.where(
         state.least_mu > 0, 0, _DAMPING * one_sided / joined(units.variables, units.rows)

@@ -162,6 +162,8 @@ def newton_step(
     )
     # A shift that served at the first try may be far too large, so the next begins lower.
     shift = jnp.where(newton.factorisations == 2, 0.3 * newton.shift, newton.shift)
+    long = state.is_in(Phase.BARRIER) & found.accepted & (found.length > 0.5)
+    expected_error = jnp.where(long, 0.75 * here.primal_error, jnp.inf)
     state = state._replace(
         phase=state.phase + starting.astype(int),
         current=select(polishing, polished, following),
@@ -171,6 +173,7 @@ def newton_step(
         shifted=shift > 0,
         regularisation=jnp.where(shift > 0, shift, state.regularisation),
         short_steps=jnp.where(searching, _short_steps(state, here, newton, found), 0),
+        expected_error=jnp.where(jnp.isnan(state.expected_error), jnp.nan, expected_error),
         polish=polish,
         steps=state.steps + (~starting).astype(int),
     )

@@ -16,6 +16,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 
+from ...linalg import tolerances
 from ...linalg.vectors import Count, Flag, Rows, Vector, some
 from ...problem.standard_form import Problem
 from ...transforms.batching import update_any
@@ -157,6 +158,16 @@ class InteriorPoint(Solver):
             state, moved, finished = decided(
                 barrier, state, here, face, settings, refused, problem.curved
             )
+            if problem.data_epsilon > tolerances.epsilon(here.x):
+                # The loop moves limits that only the rounding of the data sets against each other.
+                least = jnp.maximum(state.expected_error, tolerances.fine(here.x))
+                stuck = (least < here.primal_error) & (
+                    here.primal_error < 10 * problem.data_epsilon
+                )
+                state = state._replace(
+                    expected_error=jnp.where(stuck, jnp.nan, state.expected_error)
+                )
+                finished |= stuck
             stepping = running(run) & ~moved & ~finished
             step = lambda old: newton_step(problem, present, old[0], here, face, settings, stepping)
             state, work = update_any(stepping, step, (state, counted()))

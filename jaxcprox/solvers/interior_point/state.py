@@ -149,6 +149,9 @@ class State(NamedTuple):
     """Whether the last step needed one."""
     short_steps: Count
     """How many steps in a row were short. A very short one counts as several."""
+    expected_error: Scalar
+    """After a long step, affine rows that agree with each other are met better than this. It is
+    NaN once they have been found not to."""
     lowest_error: Scalar
     stalled_steps: Count
     """Barrier steps since the error was last lowest."""
@@ -183,6 +186,7 @@ class State(NamedTuple):
             regularisation=zero,
             shifted=no,
             short_steps=none,
+            expected_error=zero + jnp.inf,
             lowest_error=zero,
             stalled_steps=none,
             restoration=Restoration(zero + jnp.inf, zero, blank, no, no),

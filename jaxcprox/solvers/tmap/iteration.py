@@ -125,7 +125,7 @@ class Iteration(NamedTuple):
         x, metric, r = partition.x, partition.metric, partition.r
         solver, p, noise = self.solver, direction.step, objective_noise(self.iterate.point)
         allowance = noise if solver.allows_rounding else 0
-        newton_term = (1 - solver.cg_tolerance) * self.damping_for(exact)**solver.decrease_power
+        newton_term = (1 - solver.cg_tolerance) * self.damping_for(exact) ** solver.decrease_power
         newton_term *= dot(p, metric * p)
 
         def decoded(length: Scalar) -> tuple[Scalar, Flag]:

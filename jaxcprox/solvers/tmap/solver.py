@@ -23,7 +23,7 @@ from jaxtyping import Array, ArrayLike
 from ...linalg.operator import LinearOperator, Usage
 from ...linalg.vectors import Count, Scalar, Vector, norm, some, total
 from ...problem.standard_form import Point, Problem
-from ...steps.hessian.curvature import equilibration
+from ...steps.hessian.curvature import equilibration, model_hessian
 from ...steps.merit import objective_noise
 from ...steps.second_order import second_order_move
 from ...transforms.batching import cond_any
@@ -256,7 +256,7 @@ class TMAP(Solver):
     def _step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         point, model, (_, matrix, level) = iterate.point, problem.model, state
         one = jnp.ones_like(point.gradient_scale)
-        hessian = None if model else problem.hessian(point.x, iterate.y, one, point.secant_diagonal)
+        hessian = None if model else model_hessian(problem, point, iterate.y, one)
         metric, objective_scale, margin, probes = self._scales(problem, point, hessian)
 
         # Part 1: the partition, and μ.

@@ -38,6 +38,18 @@ class Curvature(NamedTuple):
     """How many it took to form the matrix."""
 
 
+def model_hessian(
+    problem: Problem, point: Point, y: Rows, objective_weight: Scalar
+) -> Callable[[Vector], Vector]:
+    """Products with the Hessian, raised by the rounding error of a P that may be singular."""
+    diagonal = objective_weight * point.secant_diagonal
+    product, ridge = (
+        problem.hessian(point.x, y, objective_weight, diagonal),
+        4 * problem.hessian_epsilon,
+    )
+    return (lambda v: product(v) + ridge * diagonal * v) if ridge else product
+
+
 def curvature(
     problem: Problem, point: Point, y: Rows, objective_weight: Scalar, limit: int
 ) -> Curvature:
@@ -46,7 +58,7 @@ def curvature(
     It is formed if x has at most `limit` entries, unless each product is a pass over much data.
     """
     x = point.x
-    product = problem.hessian(x, y, objective_weight, objective_weight * point.secant_diagonal)
+    product = model_hessian(problem, point, y, objective_weight)
     size = footprint(product, x) if x.size <= limit else None
     if size is None or (x.size > _ALWAYS_DENSE and x.size * size > _MAX_DENSE_WORK):
         return Curvature(product, None)

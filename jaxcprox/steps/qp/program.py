@@ -9,7 +9,7 @@ from jaxtyping import Array
 from ...linalg import tolerances
 from ...linalg.dense.schur import Hessian, Matrix, cholesky, diagonal_of, has_sound_pivots, shifted
 from ...linalg.saddle import PrimalDual
-from ...linalg.vectors import Flag, Rows, Vector
+from ...linalg.vectors import Flag, Rows, Scalar, Vector
 from ...problem.standard_form import Point, Problem
 
 
@@ -63,7 +63,7 @@ def guess_at(problem: Problem, point: Point, y: Rows, step: Vector | float) -> G
     return Guess(x, y, jnp.concatenate([jnp.where(pushed, -jnp.sign(gradient), side), jnp.sign(y)]))
 
 
-def is_convex(hessian: Hessian, share: float) -> Flag:
+def is_convex(hessian: Hessian, share: Scalar | float) -> Flag:
     """Whether H is positive definite once its diagonal has grown by a `share`."""
     growth = share * (diagonal_of(hessian) + tolerances.sqrt_tiny(hessian))
     return has_sound_pivots(hessian, cholesky(shifted(hessian, growth)), 0)

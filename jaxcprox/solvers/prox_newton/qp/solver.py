@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from ....linalg import tolerances
-from ....linalg.dense.schur import diagonal_of, has_sound_pivots
-from ....linalg.vectors import Count, Flag, Scalar, dot, some
+from ....linalg.dense.schur import diagonal_of, has_sound_pivots, shifted
+from ....linalg.vectors import Count, Flag, Scalar, Vector, dot, some
 from ....problem.standard_form import Problem
 from ....steps.infeasibility import possible_decrease
 from ....steps.merit import objective_noise
@@ -54,14 +54,29 @@ class DenseQP(QPSolver):
 
     definite: Flag
     convex: Flag
+    ridge: Vector | None
+    """Each step adds it to the Hessian, if rounding the data has made that slightly indefinite."""
 
     @classmethod
     def of(cls, memory: dict[str, Scalar], problem: Problem) -> "DenseQP":
         hessian, elimination = problem.constant_hessian, problem.elimination
         assert hessian is not None and elimination is not None
         definite = has_sound_pivots(hessian, elimination.factor, tolerances.roundoff(hessian))
-        convex = cond_any(~definite, lambda: is_convex(hessian, tolerances.fine(hessian)), definite)
-        return cls(memory, definite, convex)
+        shares = [tolerances.fine(hessian)]
+        if (rounding := 4 * len(hessian) ** 0.5 * problem.hessian_epsilon) > shares[0]:
+            shares.append(rounding)
+        tested = lambda: jax.lax.map(
+            lambda share: is_convex(hessian, share), jnp.array(shares, hessian.dtype)
+        )
+        exactly, *nearly = cond_any(~definite, tested, jnp.ones(len(shares), bool))
+        if not nearly:
+            return cls(memory, definite, exactly, None)
+        return cls(
+            memory,
+            definite,
+            nearly[0],
+            jnp.where(nearly[0] & ~exactly, rounding * diagonal_of(hessian), 0),
+        )
 
     def may_be_at_saddle(self, problem: Problem) -> Flag:
         return ~self.convex
@@ -96,10 +111,14 @@ class DenseQP(QPSolver):
 
         # The perturbation leads away from a saddle point, and off limits that have no multiplier.
         perturbed = with_perturbed_gradient(problem, point, y, point.gradient_scale, saddle_check)
+        ridge = 0.0 if self.ridge is None else self.ridge
         gradient = lambda at: (
-            jax.grad(problem.objective)(at) + (perturbed.gradient - point.gradient)
+            jax.grad(problem.objective)(at)
+            + (perturbed.gradient - point.gradient)
+            + ridge * (at - x)
         )
-        qp, own = QP.of(problem, point, hessian, gradient), diagonal_of(hessian)
+        convexified = hessian if self.ridge is None else shifted(hessian, ridge)
+        qp, own = QP.of(problem, point, convexified, gradient), diagonal_of(hessian)
         step_size = jnp.where(block & definite, 1 / own, 0)
         here = guess_at(problem, point, jnp.where(restoring, 0, y), step_size)
         guess, interior_iterations = interior_point(qp, here, interior)
