@@ -3,7 +3,7 @@
 import numpy as np
 
 from benchmarks.harness import Answer, Verdict
-from benchmarks.judges.limits import SINGLE_GAP, SINGLE_VIOLATION, is_kkt_point
+from benchmarks.judges.limits import SINGLE_GAP, SINGLE_VIOLATION, is_kkt_point, of_rounding
 from benchmarks.problems.cutest import Instance
 
 
@@ -15,7 +15,9 @@ def judge(problem: Instance, answer: Answer, dtype: str) -> Verdict:
     accepted = problem.solved(objective, violation, residual, problem.best)
     if dtype == "float32":
         as_low = violation <= SINGLE_VIOLATION and gap <= SINGLE_GAP
-        accepted = as_low or is_kkt_point(violation, residual, dtype)
+        with np.errstate(all="ignore"):
+            rounding = of_rounding(lambda x: problem.measure(problem.unit * x)[2], answer.x, dtype)
+        accepted = as_low or is_kkt_point(violation, residual - rounding, dtype)
     return Verdict(
         accepted=accepted, objective=objective, violation=violation, residual=residual, gap=gap
     )

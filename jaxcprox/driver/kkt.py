@@ -99,9 +99,10 @@ def limits_within_rounding(problem: Problem, point: Point) -> tuple[Flag, Float[
     """
     violation, equal = problem.violation(point.constraints), problem.row_lower == problem.row_upper
     beyond = jnp.where(jnp.abs(violation) > point.row_error, violation, 0)
-    within = is_rounding_of_data(
-        beyond, jnp.where(problem.affine_rows, point.row_terms, 0), problem.data_epsilon
-    )
+    terms = point.row_terms
+    if problem.curved:  # Far from the origin, a curved row has terms that say little about it.
+        (terms,) = point.jacobian.abs_mv(jnp.minimum(jnp.abs(point.x), point.reach)[None])
+    within = is_rounding_of_data(beyond, terms, problem.data_epsilon)
     moves = [jnp.where(equal | (sign * violation > 0), violation, 0) for sign in (-1, 1)]
     return within, jnp.stack([problem.row_lower + moves[0], problem.row_upper + moves[1]])
 
@@ -239,7 +240,7 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     return Certificate(
         kkt=KKT(*(jnp.minimum(tol * v, 1) for v in (stationarity, feasibility, complementarity))),
         plain_error=jnp.maximum(plain, inexact),
-        drowned=some((cost > 0) & (tol * row_terms > _NEARLY_DONE * cost)),
+        drowned=some((cost > 0) & (tol * row_terms > _NEARLY_DONE * (cost + point.curvature))),
         distance=distance,
         y=y,
         gradient=lagrangian_gradient,

@@ -24,11 +24,13 @@ from ..solution import NonFinite
 from ..transforms.batching import cond_any
 from .model import Fit, LinearModel
 from .probes import SIZE_SEED, Probes, changes
-from .scales import Scales
+from .scales import VANISHED, Scales
 from .standard_form import Point, Problem
 
 _HARMLESS_NOISE = 0.1
 """An error in the gradient of this share of what the KKT test allows is ignored."""
+_NO_LIMIT = 1e3
+"""A limit within this many ε of its row's scale is taken to be zero."""
 _CLEAR_FAILURE = 100.0
 """With a residual of this many times its allowance, a point needs no closer look."""
 
@@ -157,16 +159,17 @@ def evaluate(
             else _of_model(model, probes)
         )
         singular, count = scales.singular, jnp.ones((), int)
-        rows = row_curvature = row_noise = x[:0]
+        rows = zeroed = row_curvature = row_noise = x[:0]
     elif problem.constant_hessian is not None and not effort.differences:
         smooth = _of_quadratic(problem.constant_hessian, probes, *problem.gradient(x), 0)
         singular, count = scales.singular, jnp.ones((), int)
-        rows, row_curvature, row_noise = problem.nonlinear(x), x[:0], x[:0]
+        rows = zeroed = problem.nonlinear(x)
+        row_curvature = row_noise = x[:0]
     else:
         samples, (value, gradient), count = probes.sample(sampled)
         change, singular = changes(samples), probes.singular(samples[:, :n])
         rows, row_noise = samples[0, n : n + k], change.noise[n : n + k]
-        row_curvature = change.over_size[n + k :]
+        row_curvature, zeroed = change.over_size[n + k :], change.zeroed[n : n + k]
         if (hessian := problem.constant_hessian) is not None:
             smooth = _of_quadratic(hessian, probes, value, gradient, change.noise[:n])
         else:
@@ -177,16 +180,23 @@ def evaluate(
             smooth = _Smooth(value, gradient, curvature, error, None)
 
     jacobian, r = problem.jacobian(x), problem.regularizer.value(x)
-    unmixed = scales.resolution(problem, x, tol, 0 * mixing)
-    row_terms, row_error, mixed_error = jacobian.abs_mv(
-        jnp.stack([jnp.abs(x), unmixed, resolution])
-    )
+    vanished, unmixed = scales.vanished(x), scales.resolution(problem, x, tol, 0 * mixing)
+    moves = jnp.abs(x), unmixed, resolution, jnp.where(vanished, scales.negligible(), 0)
+    row_terms, row_error, mixed_error, row_floor = jacobian.abs_mv(jnp.stack(moves))
     row_scale = jacobian.row_norms(size)
     # Only a row whose terms are all tiny gets the allowance for mixing. Summed over a long row, it
     # would be far more than the row needs.
     row_error = jnp.where(
         row_terms <= tolerances.half_digits(x) * row_scale, mixed_error, row_error
     )
+    # A row whose terms have all vanished has no scale but the threshold for that. It may use it
+    # only if it holds where they are zero, since a tiny limit is a scale too.
+    zeroed = jnp.concatenate([zeroed, problem.linear_rows(jnp.where(vanished, 0, x))])
+    homogeneous = (
+        jnp.abs(problem.violation(zeroed)) <= _NO_LIMIT * tolerances.epsilon(x) * row_scale
+    )
+    empty = (row_terms <= 2 * row_floor) & homogeneous
+    row_error += jnp.where(empty, jnp.minimum(tol / VANISHED, 1) * row_floor, 0)
     cost = jnp.abs(smooth.gradient) + problem.regularizer.subgradient_sizes(x, r)
     for_all_rows = lambda v: jnp.pad(v, (0, problem.num_rows - v.size))
     gradient_scale, curvature_scale = largest(cost * size), largest(smooth.curvature * size)
@@ -201,7 +211,7 @@ def evaluate(
         travel=scales.travel,
         size=size,
         resolution=resolution,
-        vanished=jnp.abs(x) <= scales.negligible(),
+        vanished=vanished,
         gradient_terms=cost,
         curvature=smooth.curvature,
         gradient_error=smooth.error,

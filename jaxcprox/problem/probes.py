@@ -32,7 +32,7 @@ from .standard_form import Problem
 
 T = TypeVar("T")
 
-_SIZE, _RESOLUTION, _NOISE = 0, 1, 2
+_SIZE, _RESOLUTION, _NOISE, _ZEROED = 0, 1, 2, 3
 """The kinds of line."""
 _LONG_SECANT = 1e-2
 """The longer secant for the curvature, relative to the size."""
@@ -67,6 +67,8 @@ class Changes(NamedTuple):
     """Its change when x moves by its resolution."""
     noise: Array
     """Its own rounding error, where that could be seen."""
+    zeroed: Array
+    """Its value where the entries of x that have vanished are zero, or NaN."""
 
 
 def _table(like: Array) -> np.ndarray:
@@ -83,7 +85,7 @@ def _table(like: Array) -> np.ndarray:
         for seed, (kind, lengths) in enumerate(lines, SIZE_SEED)
         for length in lengths
     ]
-    return np.array([(0, 0, 0, 0), *rows])
+    return np.array([(0, 0, 0, 0), *rows, (_ZEROED, 0, 1, 1)])
 
 
 class Probes(NamedTuple):
@@ -130,12 +132,13 @@ class Probes(NamedTuple):
         direction *= jnp.where(
             seed == _OUTWARD_SEED, jnp.sign(x), random_direction(x, seed.astype(jnp.uint32))
         )
+        direction = jnp.where(kind == _ZEROED, jnp.where(scales.vanished(x), -x, 0), direction)
         if not problem.bounded:
             return jnp.where(k == 0, x, x + length * direction)
         far = x + longest * direction
         upward = problem.upper - x > x - problem.lower
         inward = jnp.where(upward, jnp.abs(direction), -jnp.abs(direction))
-        inside = (problem.lower < far) & (far < problem.upper)
+        inside = ((problem.lower < far) & (far < problem.upper)) | (kind == _ZEROED)
         at = problem.clip_to_bounds(x + length * jnp.where(inside, direction, inward))
         if not problem.may_be_singular:
             return jnp.where(k == 0, x, at)
@@ -205,6 +208,5 @@ def changes(samples: SampleTable) -> Changes:
     straight = jnp.maximum(nonlinearity, noise) <= tolerances.significant(samples) * rise
     # Noise under a few ε of the rise is the rounding error of the samples, and not that at x.
     seen = (4 * eps * rise < noise) & straight
-    return Changes(
-        steepest(_SIZE), steepest(_RESOLUTION), jnp.where(seen, _NOISE_MARGIN * noise, 0)
-    )
+    noise = jnp.where(seen, _NOISE_MARGIN * noise, 0)
+    return Changes(steepest(_SIZE), steepest(_RESOLUTION), noise, samples[of(_ZEROED)[0]])

@@ -31,7 +31,7 @@ _UNIT_DROP = 1e3
 """An entry's former magnitude loosens its resolution only up to this multiple of its unit."""
 _ROUNDING = 10.0
 """The error that x may have from rounding, in units of ε·|x|."""
-_VANISHED = 1e-6
+VANISHED = 1e-6
 """An entry that has shrunk by this factor has gone to zero. It is about 10ε in float32."""
 _APPROACH = 1e-2
 """The fraction of its distance from a singular bound that an entry keeps in one step. Near the
@@ -118,6 +118,9 @@ class Scales(NamedTuple):
             x == 0, 0, rounding * jnp.abs(x) + tolerated
         ) + problem.regularizer.spectral_error(x)
 
+    def vanished(self, x: Vector) -> Bool[Array, " n"]:
+        return jnp.abs(x) <= self.negligible()
+
     def negligible(self) -> Vector:
         """The magnitude below which an entry counts as zero, relative to what it once was.
 
@@ -127,7 +130,7 @@ class Scales(NamedTuple):
         before = jnp.where(
             self.stagnant, self.start_size, jnp.minimum(self.travel, self.start_size)
         )
-        return _VANISHED * jnp.minimum(before, self.unit)
+        return VANISHED * jnp.minimum(before, self.unit)
 
 
 def _within_bounds(problem: Problem, unit: Vector) -> Vector:

@@ -132,11 +132,6 @@ class Problem(eqx.Module):
         return self.data_epsilon if expanded and not self.curved else 0.0
 
     @property
-    def affine_rows(self) -> Bool[np.ndarray, " m"]:
-        degrees = np.frombuffer(self.row_structure.degrees, np.uint8)
-        return np.pad(degrees <= 1, (0, self.num_rows - degrees.size), constant_values=True)
-
-    @property
     def convex(self) -> bool:
         """Whether the structure shows that the problem is convex."""
         of_f = self.model is not None or self.objective_structure.affine
@@ -353,6 +348,11 @@ class Point(NamedTuple):
     """`gradient_scale` for all entries that are free to move. It sets the rounding error of f."""
     cancellation: Scalar
     """`curvature_scale` for those entries. Near a minimum, terms this large may cancel in f."""
+
+    @property
+    def reach(self) -> Vector:
+        """The longest move that the solve's history makes plausible. The factor is empirical."""
+        return 30 * jnp.maximum(self.travel, 1)
 
     def extent(self, tol: Scalar | float) -> Vector:
         """A move of `tol` times this is short. Unlike the size, it does not grow with the origin."""

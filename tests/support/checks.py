@@ -65,6 +65,10 @@ def random_like(tree, seed):
 def shapes_in(jaxpr):
     for equation in jaxpr.eqns:
         yield from (getattr(v.aval, "shape", ()) for v in equation.outvars)
+        if program := equation.params.get("program"):
+            inputs = [v.aval for v in equation.invars]
+            with program.precision.on("cpu"):
+                yield from shapes_in(jax.make_jaxpr(program("cpu"))(*inputs).jaxpr)
     for inner in jax.extend.core.subjaxprs(jaxpr):
         yield from shapes_in(inner)
 

@@ -12,7 +12,7 @@ import numpy as np
 import jaxcprox as jcp
 from benchmarks.harness import OURS, Answer, Case, Options, Result, Solver, Suite, Trial, Verdict
 from benchmarks.harness.timing import compile_ahead, timed
-from benchmarks.judges.limits import SINGLE_GAP, SINGLE_VIOLATION, loosened
+from benchmarks.judges.limits import SINGLE_GAP, SINGLE_VIOLATION, loosened, of_rounding
 from benchmarks.problems import control
 from benchmarks.problems.control import Instance, Model
 from benchmarks.solvers import control_peers, ours
@@ -71,8 +71,11 @@ def judge(instance: Instance, answer: Answer, dtype: str) -> Verdict:
     A point that is lower only because it is slightly infeasible does not: see `EXACT_BOUNDS`.
     """
     x, model = answer.x, instance.model
+    rows = lambda x: np.concatenate(
+        [instance.equalities(x), -instance.equalities(x), instance.inequalities(x)]
+    )
     excess = np.concatenate(
-        [np.abs(instance.equalities(x)), instance.inequalities(x), model.lower - x, x - model.upper]
+        [rows(x) - of_rounding(rows, x, dtype), model.lower - x, x - model.upper]
     )
     value, violation = float(instance.objective(x)), float(excess.max())
     gap, allowed = (

@@ -42,6 +42,8 @@ class _Run(NamedTuple):
     work: Work
     passes: Count
     finished: Flag
+    paused: Flag
+    """Whether rows seem to contradict each other by the rounding of the data. The loop mends that."""
 
 
 def _multipliers(problem: Problem, state: State, x: Vector) -> Rows:
@@ -146,7 +148,7 @@ class InteriorPoint(Solver):
             within = (run.state.steps < iterate.allowance) & (
                 run.passes // _PASSES_PER_STEP < iterate.allowance
             )
-            return live & ~run.finished & within
+            return live & ~run.finished & ~run.paused & within
 
         def advance(run: _Run) -> _Run:
             polish = run.state.polish
@@ -158,24 +160,23 @@ class InteriorPoint(Solver):
             state, moved, finished = decided(
                 barrier, state, here, face, settings, refused, problem.curved
             )
+            pauses = jnp.array(False)
             if problem.data_epsilon > tolerances.epsilon(here.x):
-                # The loop moves limits that only the rounding of the data sets against each other.
                 least = jnp.maximum(state.expected_error, tolerances.fine(here.x))
-                stuck = (least < here.primal_error) & (
+                pauses = (least < here.primal_error) & (
                     here.primal_error < 10 * problem.data_epsilon
                 )
                 state = state._replace(
-                    expected_error=jnp.where(stuck, jnp.nan, state.expected_error)
+                    expected_error=jnp.where(pauses, jnp.nan, state.expected_error)
                 )
-                finished |= stuck
-            stepping = running(run) & ~moved & ~finished
+            stepping = running(run) & ~moved & ~finished & ~pauses
             step = lambda old: newton_step(problem, present, old[0], here, face, settings, stepping)
             state, work = update_any(stepping, step, (state, counted()))
             work = summed(run.work, work)
-            return _Run(state, work, run.passes + 1, finished)
+            return _Run(state, work, run.passes + 1, finished, pauses)
 
         end = while_loop(
-            running, advance, _Run(state, counted(), jnp.zeros((), int), jnp.array(False))
+            running, advance, _Run(state, counted(), jnp.zeros((), int), *[jnp.array(False)] * 2)
         )
         state, polish = end.state._replace(handed_over=end.finished), end.state.polish
         evaluations = counted(
@@ -185,7 +186,7 @@ class InteriorPoint(Solver):
         x = x_of(problem, barrier, state.current.v)
         first = state.is_in(Phase.POLISH) & (polish.proposals == 1) & (polish.attempts == 0)
         progressed = jnp.where(
-            iterate.stationary, live & (polish.escapes > 0), ~end.finished | first
+            iterate.stationary, live & (polish.escapes > 0), ~(end.finished | end.paused) | first
         )
         refined = end.finished & state.is_in(Phase.POLISH)
         return Proposal(x, _multipliers(problem, state, x), state, progressed, work, None, refined)
