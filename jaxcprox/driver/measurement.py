@@ -11,7 +11,7 @@ from ..problem.evaluate import Effort, evaluate, nonfinite_part
 from ..problem.scales import Evidence, Scales, rebalanced
 from ..problem.separation import Separation
 from ..problem.standard_form import Point, Problem
-from ..solvers.base import Proposal
+from ..solvers.base import UNMOVED_STEPS, Proposal
 from . import kkt
 
 _MAX_REPEATS = 8
@@ -36,6 +36,8 @@ class Trajectory(NamedTuple):
     """The point that the last step began at."""
     violation: Scalar
     """That of the last point."""
+    unmoved_steps: Count
+    """How many steps in a row have not halved it."""
     moved_limits: Float[Array, "2 m"] | None
     """See `kkt.limits_within_rounding`. They are NaN until they move."""
     separation: Separation
@@ -54,7 +56,7 @@ class Trajectory(NamedTuple):
         rounded = problem.num_rows and problem.data_epsilon > tolerances.epsilon(x)
         limits = jnp.full((2, problem.num_rows), jnp.nan, x.dtype) if rounded else None
         separation = Separation.before(problem)
-        return cls(scales, zero, inside, zero + jnp.inf, limits, separation, none, none, none)
+        return cls(scales, zero, inside, zero + jnp.inf, none, limits, separation, none, none, none)
 
 
 class Measurement(NamedTuple):
@@ -144,11 +146,10 @@ def measure(
         jnp.maximum(old / new, jnp.where(first, new / old, 0)) > jnp.where(first, *_UNSETTLED)
     )
 
+    unmoved = jnp.where(violation > last.violation / 2, last.unmoved_steps + 1, 0)
     restarts = False
     if limits is not None:
-        stuck = (second_order & (~proposal.progressed | (violation > last.violation / 2))) | (
-            stalled_steps > 0
-        )
+        stuck = ~proposal.progressed | (unmoved >= UNMOVED_STEPS) if second_order else stagnant
         within, moved = kkt.limits_within_rounding(problem, point)
         restarts = finite & stuck & within & (test.kkt.feasibility > tol) & jnp.isnan(limits[0, 0])
         limits = jnp.where(restarts, moved, limits)
@@ -174,6 +175,7 @@ def measure(
         scales=scales._replace(unit=unit),
         peak_effect=peak_effect,
         violation=jnp.where(here.final, violation, last.violation),
+        unmoved_steps=jnp.where(here.final, unmoved, last.unmoved_steps),
         moved_limits=limits,
         separation=separation,
         repeats=last.repeats + 1,

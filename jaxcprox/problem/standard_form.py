@@ -351,8 +351,8 @@ class Point(NamedTuple):
 
     @property
     def reach(self) -> Vector:
-        """The longest move that the solve's history makes plausible. The factor is empirical."""
-        return 30 * jnp.maximum(self.travel, 1)
+        """A length for each entry that does not depend on the origin."""
+        return jnp.maximum(self.travel, 1)
 
     def extent(self, tol: Scalar | float) -> Vector:
         """A move of `tol` times this is short. Unlike the size, it does not grow with the origin."""

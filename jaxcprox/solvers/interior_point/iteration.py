@@ -173,7 +173,7 @@ def newton_step(
         shifted=shift > 0,
         regularisation=jnp.where(shift > 0, shift, state.regularisation),
         short_steps=jnp.where(searching, _short_steps(state, here, newton, found), 0),
-        expected_error=jnp.where(jnp.isnan(state.expected_error), jnp.nan, expected_error),
+        expected_error=expected_error,
         polish=polish,
         steps=state.steps + (~starting).astype(int),
     )

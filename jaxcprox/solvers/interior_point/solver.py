@@ -22,11 +22,11 @@ from ...problem.standard_form import Problem
 from ...transforms.batching import update_any
 from ...transforms.control import while_loop
 from ...transforms.trees import select
-from ..base import Iterate, Proposal, Solver
+from ..base import UNMOVED_STEPS, Iterate, Proposal, Solver
 from ..settings import COUNT, FINITE, FLAG, FRACTION, POSITIVE, POSITIVE_COUNT, check_range
 from ..work import Work, counted, jacobian_work, summed
 from .barrier import Barrier, limits_of, x_of
-from .evaluation import evaluated
+from .evaluation import Local, evaluated
 from .iteration import newton_step
 from .phases import decided
 from .polish import face_at
@@ -53,6 +53,18 @@ def _multipliers(problem: Problem, state: State, x: Vector) -> Rows:
     weights = (c - state.current.v[x.size :]) / unit / unit
     weights = jnp.where((weights * problem.violation(c) < 0) | disproved, 0, weights)
     return jnp.where(state.is_in(Phase.RESTORATION), weights, state.current.y)
+
+
+def _with_contradictions(problem: Problem, state: State, here: Local) -> tuple[State, Flag]:
+    """The state with that count, and whether to pause."""
+    if problem.data_epsilon <= tolerances.epsilon(here.x):
+        return state, jnp.array(False)
+    error, judged = here.primal_error, jnp.isfinite(state.expected_error)
+    left = (error > state.expected_error) & (error > tolerances.fine(error))
+    left &= error < 10 * problem.data_epsilon
+    count = jnp.where(left, state.contradictions + 1, jnp.where(judged, 0, state.contradictions))
+    state = state._replace(contradictions=count, expected_error=jnp.full_like(error, jnp.inf))
+    return state, left & (count == UNMOVED_STEPS)
 
 
 class InteriorPoint(Solver):
@@ -160,15 +172,7 @@ class InteriorPoint(Solver):
             state, moved, finished = decided(
                 barrier, state, here, face, settings, refused, problem.curved
             )
-            pauses = jnp.array(False)
-            if problem.data_epsilon > tolerances.epsilon(here.x):
-                least = jnp.maximum(state.expected_error, tolerances.fine(here.x))
-                pauses = (least < here.primal_error) & (
-                    here.primal_error < 10 * problem.data_epsilon
-                )
-                state = state._replace(
-                    expected_error=jnp.where(pauses, jnp.nan, state.expected_error)
-                )
+            state, pauses = _with_contradictions(problem, state, here)
             stepping = running(run) & ~moved & ~finished & ~pauses
             step = lambda old: newton_step(problem, present, old[0], here, face, settings, stepping)
             state, work = update_any(stepping, step, (state, counted()))

@@ -150,8 +150,9 @@ class State(NamedTuple):
     short_steps: Count
     """How many steps in a row were short. A very short one counts as several."""
     expected_error: Scalar
-    """After a long step, affine rows that agree with each other are met better than this. It is
-    NaN once they have been found not to."""
+    """After a long step, rows that agree with each other are met better than this."""
+    contradictions: Count
+    """How many such steps in a row have left an error that rounding the data could explain."""
     lowest_error: Scalar
     stalled_steps: Count
     """Barrier steps since the error was last lowest."""
@@ -187,6 +188,7 @@ class State(NamedTuple):
             shifted=no,
             short_steps=none,
             expected_error=zero + jnp.inf,
+            contradictions=none,
             lowest_error=zero,
             stalled_steps=none,
             restoration=Restoration(zero + jnp.inf, zero, blank, no, no),
