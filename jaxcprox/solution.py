@@ -29,11 +29,11 @@ class Status(_Code):
     MAX_STEPS = 1
     """The steps ran out."""
     STALLED = 2
-    """The solver can make no more progress, and the KKT test or the Newton test fails."""
+    """The solver can make no more progress, and the KKT test fails."""
     INFEASIBLE = 3
     """The constraints are violated at `sol.x`, and no small move reduces the violation."""
     UNBOUNDED = 4
-    """The objective kept falling along feasible points that diverge."""
+    """The objective kept falling along feasible points that diverge, or classes are separable."""
     NONFINITE = 5
     """The input, or a function or derivative that no shorter step avoids, is NaN or infinite."""
 

@@ -122,9 +122,11 @@ def measure(
     scales = last.scales.moved_to(x, move)
     scales = scales._replace(stagnant=stagnant | (first & warm & scales.stagnant))
 
-    # Rounding error is measured with care once it may be all that is left.
-    idle = second_order & (~proposal.progressed | (short > 0))
-    thorough = (first & warm) | idle | (stalled_steps > 0)
+    # Rounding error is measured with care once it may be all that is left. That waits for a step
+    # if each probe is a pass over a linear model's data, or the whole solve is one step on a QP.
+    cheap = problem.model is None and problem.constant_hessian is None
+    idle = (~proposal.progressed | (short > 0)) if cheap else short > 1
+    thorough = (first & warm) | (second_order & idle) | (stalled_steps > 0)
     effort = Effort(first & (last.repeats == 0), distance <= _NEAR, thorough, second_order)
     y = kkt.admissible(problem, proposal.y)
     point, singular, gradients = evaluate(problem, x, y, scales, tol, effort)

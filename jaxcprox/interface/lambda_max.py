@@ -17,8 +17,8 @@ from ..problem.standard_form import Problem
 from ..regularizers import L0, L1, Entropy, Regularizer, Simplex
 from ..regularizers.sets import ConvexSet
 from ..transforms.lowering import precise_call
-from ..transforms.precision import widened
 from ..transforms.nans import unchecked
+from ..transforms.precision import widened
 from ..transforms.trees import frozen
 from .compiled import compiled
 from .inputs.auxiliary import ValueOnly

@@ -18,8 +18,8 @@ from ..solvers.prox_newton.qp.knapsack import Knapsack, Root, nearest
 from ..transforms.config import solver_config
 from ..transforms.errors import raise_if
 from ..transforms.lowering import precise_call
-from ..transforms.precision import Precision, widened
 from ..transforms.nans import unchecked
+from ..transforms.precision import Precision, widened
 from ..transforms.trees import concrete, frozen
 from .inputs.variables import flat_bounds, read_bounds, read_variables, read_working_dtype
 from .minimize import minimize

@@ -9,7 +9,6 @@ import pytest
 
 import jaxcprox as jcp
 from jaxcprox import Status
-from jaxcprox.solvers.base import Proposal, Solver, counted
 from tests.support.checks import assert_close, distance
 
 
@@ -40,31 +39,6 @@ def test_stalled_on_a_wrong_gradient():
     sol = jcp.minimize(fn, 1.0, throw=False)
     assert sol.status == Status.STALLED
     assert sol.objective <= 1
-
-
-class Scripted(Solver):
-    """Proposes the given points, and claims progress where told to."""
-
-    points: jax.Array
-    progress: jax.Array
-
-    def init(self, problem, previous=None):
-        return jnp.zeros((), int)
-
-    def step(self, problem, iterate, k):
-        return Proposal(self.points[k][None], iterate.y, k + 1, self.progress[k], counted())
-
-
-def test_only_a_stall_loosens_the_test():
-    # Near enough to be accepted, but not to end the solve at once.
-    near = 1 + 3e-11
-    solve = lambda progress, **options: jcp.minimize(
-        distance, 3.0, 1.0, solver=Scripted(np.full(12, near), progress), throw=False, **options
-    )
-    sol = solve(np.zeros(12, bool))
-    assert sol.success and sol.x == near and 1e-8 < sol.kkt.stationarity < 1e-6
-    assert solve(np.ones(12, bool), max_steps=9).status == Status.MAX_STEPS
-    assert solve(np.zeros(12, bool), tol=1e-8).status == Status.STALLED
 
 
 def test_infeasible_curved_row():

@@ -7,7 +7,7 @@ from jaxcprox.interface.inputs.statement import Statement, Translation
 from jaxcprox.interface.inputs.variables import read_bounds, read_variables
 from jaxcprox.problem.evaluate import Effort, evaluate
 from jaxcprox.problem.scales import Scales
-from jaxcprox.solvers.base import Iterate
+from jaxcprox.solvers.base import Iterate, Proposal, Solver, counted
 
 
 def standard_form(fn, x0, *, regularizer=None, equality=None, inequality=None, **polyhedron):
@@ -35,3 +35,16 @@ def iterates(solver, problem, x0, count):
 
     first = jnp.asarray(x0, float), jnp.zeros(problem.num_rows), solver.init(problem)
     return jax.device_get(jax.jit(lambda: jax.lax.scan(advance, first, length=count)[1])())
+
+
+class Scripted(Solver):
+    """Proposes the given points, and claims progress where told to."""
+
+    points: jax.Array
+    progress: jax.Array
+
+    def init(self, problem, previous=None):
+        return jnp.zeros((), int)
+
+    def step(self, problem, iterate, k):
+        return Proposal(self.points[k][None], iterate.y, k + 1, self.progress[k], counted())

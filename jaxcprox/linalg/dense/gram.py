@@ -1,6 +1,7 @@
 """The weighted Gram matrix of some columns."""
 
 import math
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -76,7 +77,7 @@ def _assembled(tiles: Float[Array, "pairs k k"], places: Int[Array, " n"]) -> Fl
 
 
 def tall_gram(
-    matrix: Float[Array, "m n"], weights: Float[Array, " m"], centred: bool
+    matrix: Float[Array, "m n"], weights: Float[Array, " m"], centred: bool, dtype: Any = None
 ) -> Float[Array, "n n"]:
     """`weighted_gram` without a copy of the matrix, and with about half of its products."""
     (m, n), height = matrix.shape, _block_height(matrix)
@@ -94,8 +95,8 @@ def tall_gram(
             _centred(rows[:, k : k + width], means[None, k : k + width], roots).T * shares[None]
         )
         # Each panel is written once. XLA would otherwise form it again for each of its products.
-        panels = jax.lax.optimization_barrier([cut(k) for k in starts])
-        return tiles + jnp.stack([panels[i] @ panels[j].T for i, j in pairs])
+        panels = jax.lax.optimization_barrier([cut(k).astype(dtype or roots.dtype) for k in starts])
+        return tiles + jnp.stack([panels[i] @ panels[j].T for i, j in pairs]).astype(tiles.dtype)
 
     zeros = jnp.zeros((len(pairs), width, width), weights.dtype)
     tiles, places = jax.lax.fori_loop(0, math.ceil(m / height), add_block, zeros), jnp.arange(n)
@@ -105,15 +106,20 @@ def tall_gram(
 
 
 def partial_gram(
-    matrix: Float[Array, "m n"], weights: Float[Array, " m"], centred: bool, priority: Vector
+    matrix: Float[Array, "m n"],
+    weights: Float[Array, " m"],
+    centred: bool,
+    priority: Vector,
+    dtype: Any,
 ) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
     """`tall_gram` for some columns only, and which those are.
 
-    Those are all columns of positive `priority`, and the next ones that fill their last panel.
+    Those are all columns of positive `priority`, and the next ones that fill their last panel. The
+    products are taken in `dtype`, after the columns have been centred.
     """
     (m, n), height = matrix.shape, _block_height(matrix)
     if height is None or n <= _PANEL or not on_cpu():
-        return tall_gram(matrix, weights, centred), jnp.ones(n, bool)
+        return tall_gram(matrix, weights, centred, dtype), jnp.ones(n, bool)
     most = math.ceil(n / _PANEL)
     width, pairs = math.ceil(n / most), jnp.asarray(np.transpose(np.tril_indices(most)))
     order, places = jnp.argsort(-priority), jnp.arange(n)
@@ -125,13 +131,19 @@ def partial_gram(
         def fill(k: Count, buffer: Array) -> Array:
             (rows, shares), own = row_block(matrix, roots, block, height), members[k]
             entries = rows.at[jnp.arange(height)[None], own[:, None]].get(mode="clip")
-            return buffer.at[k].set(_centred(entries, means[own, None], roots) * shares[None])
+            return buffer.at[k].set(
+                (_centred(entries, means[own, None], roots) * shares[None]).astype(dtype)
+            )
 
         buffer = jax.lax.fori_loop(0, panels, fill, state[1])
-        add = lambda k, tiles: tiles.at[k].add(buffer[pairs[k, 0]] @ buffer[pairs[k, 1]].T)
+        add = lambda k, tiles: tiles.at[k].add(
+            (buffer[pairs[k, 0]] @ buffer[pairs[k, 1]].T).astype(tiles.dtype)
+        )
         return jax.lax.fori_loop(0, panels * (panels + 1) // 2, add, state[0]), buffer
 
-    shapes = (len(pairs), width, width), (most, width, height)
-    zeros = tuple(jnp.zeros(shape, weights.dtype) for shape in shapes)
+    zeros = (
+        jnp.zeros((len(pairs), width, width), roots.dtype),
+        jnp.zeros((most, width, height), dtype),
+    )
     tiles, _ = jax.lax.fori_loop(0, math.ceil(m / height), add_block, zeros)
     return _assembled(tiles, places), places < panels * width

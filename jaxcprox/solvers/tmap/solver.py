@@ -238,7 +238,9 @@ class TMAP(Solver):
         if state.matrix is None:
             return None
         one = jnp.ones_like(state.damping_factor)
-        return _State(one, state.matrix._replace(residual=jnp.inf * one), None)
+        return _State(
+            one, state.matrix._replace(residual=jnp.inf * one, steps=0 * state.matrix.steps), None
+        )
 
     def step(self, problem: Problem, iterate: Iterate, state: _State) -> Proposal:
         checking = iterate.live & iterate.stationary

@@ -18,6 +18,8 @@ LARGE_ENTRIES = 2**20
 """Data with more entries than this are never copied to float64."""
 _CPU_BLOCK, _ACCELERATOR_BLOCK = 2**17, 2**24
 """The entries in a block. A CPU keeps one in its cache."""
+_SLICES, _PARTIAL_SUMS = 8, 2**16
+"""These sizes are empirical choices."""
 
 _product = Primitive("jaxcprox_mixed_product")
 
@@ -60,6 +62,39 @@ def _by_blocks(entries: int, matrix: Array, v: Array, *centre: Array, transposed
 
     zeros = jnp.zeros((matrix.shape[1 - summed], *v.shape[1:]), v.dtype)
     return jax.lax.fori_loop(0, math.ceil(size / height), add, zeros)
+
+
+def _on_cpu(matrix: Array, v: Array, *centre: Array, transposed: bool) -> Array:
+    """For one vector, a sum of a few slices fuses with their conversion, so no block is stored."""
+    (m, n), sharded = matrix.shape, not jax.typeof(matrix).sharding.mesh.empty
+    if v.ndim > 1 or sharded or m < _SLICES:
+        return _by_blocks(_CPU_BLOCK, matrix, v, *centre, transposed=transposed)
+    width = max(n // _SLICES, 1)
+    part = max(min(_PARTIAL_SUMS // (n if transposed else width), m // _SLICES), 1)
+    height = part * _SLICES if transposed else part
+
+    def add(block: Array, total: Array) -> Array:
+        start = jnp.minimum(block * height, m - height)
+        rows = jax.lax.dynamic_slice_in_dim(matrix, start, height)
+
+        def entries(down: slice, across: slice) -> Array:
+            wide = rows[down, across].astype(v.dtype)
+            return wide - centre[0][None, across] if centre else wide
+
+        if transposed:
+            fresh = start + jnp.arange(height) >= block * height
+            u = jnp.where(fresh, jax.lax.dynamic_slice_in_dim(v, start, height), 0)
+            cuts = [slice(k, k + part) for k in range(0, height, part)]
+            return sum((u[cut, None] * entries(cut, slice(None)) for cut in cuts), total)
+        *cuts, rest = [slice(k, k + width) for k in range(0, n + 1, width)]
+        terms = [entries(slice(None), cut) * v[None, cut] for cut in cuts]
+        ones = jnp.ones(width, v.dtype)
+        sums = functools.reduce(jnp.add, terms) @ ones + entries(slice(None), rest) @ v[rest]
+        return jax.lax.dynamic_update_slice_in_dim(total, sums, start, 0)
+
+    zeros = jnp.zeros((part, n) if transposed else m, v.dtype)
+    total = jax.lax.fori_loop(0, math.ceil(m / height), add, zeros)
+    return jnp.ones(part, v.dtype) @ total if transposed else total
 
 
 def _on_accelerator(matrix: Array, v: Array, *centre: Array, transposed: bool) -> Array:
@@ -124,7 +159,7 @@ _lowering = functools.partial(mlir.lower_fun, multiple_results=False)
 _product.def_impl(_at_once)
 _product.def_abstract_eval(_shape)
 mlir.register_lowering(_product, _lowering(_on_accelerator))
-mlir.register_lowering(_product, _lowering(functools.partial(_by_blocks, _CPU_BLOCK)), "cpu")
+mlir.register_lowering(_product, _lowering(_on_cpu), "cpu")
 ad.primitive_jvps[_product] = _jvp
 ad.primitive_transposes[_product] = _transpose
 batching.primitive_batchers[_product] = _batch
