@@ -47,9 +47,6 @@ def along_path(
 ) -> Outcome:
     """The outcomes, in the order given. `weights` says how strong each regularizer is."""
 
-    dtype = jnp.float32 if problem.data_epsilon > 1e-10 else start.x.dtype
-    narrowed = lambda v: v if v.dtype == bool else v.astype(dtype)
-
     def advance(last: _Last, index: Count) -> tuple[_Last, Outcome]:
         weight, own = (
             weights[index],
@@ -60,9 +57,7 @@ def along_path(
         outcome = outcome._replace(carried=None)
         start = last.start._replace(x=x, y=outcome.best.y, scales=outcome.scales, state=state)
         following = _Last(start, weight, x - last.start.x, weight - last.weight)
-        # Only a warm start reads these, in the user's dtype.
-        stored = outcome._replace(scales=jax.tree.map(narrowed, outcome.scales))
-        return select(outcome.status == int(Status.CONVERGED), following, last), stored
+        return select(outcome.status == int(Status.CONVERGED), following, last), outcome
 
     start, unknown = start._replace(certified=jnp.array(False)), jnp.nan * weights[0]
     first = _Last(start, unknown, jnp.zeros_like(start.x), unknown)

@@ -261,7 +261,7 @@ def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> F
     """Whether y weighs the violated rows into a sum that no move within the bounds reduces.
 
     For linear rows this is Farkas's certificate, for moves of up to two million sizes in float64.
-    For nonlinear ones it is local. A violated row of zeros is a certificate by itself, whatever y is.
+    For nonlinear ones it is local. A violated row of zeros is a certificate for any y.
     """
     x, c, violation = point.x, point.constraints, problem.violation(point.constraints)
     # A row that holds counts against the sum, by the room that it has left.

@@ -123,9 +123,7 @@ def _solved(task: _Task) -> _Found:
     def finished(weight: Any, outcome: loop.Outcome) -> _Found:
         problem, (x, y, objective, *_, gradient) = _with_weight(whole, weight), outcome.best
         problem = on_support(problem, x) if problem.regularizer.counts else problem
-        bounds = bound_multipliers(
-            problem, x, gradient, widened(outcome.scales).size(problem, x), y
-        )
+        bounds = bound_multipliers(problem, x, gradient, outcome.scales.size(problem, x), y)
         inside = x if x.dtype == dtype else off_singular_bounds(problem, outcome.scales, x, dtype)
         return _Found(outcome, Optimum(inside, y, bounds, objective), Digits.of(x, y))
 

@@ -355,7 +355,7 @@ class Point(NamedTuple):
         return jnp.maximum(self.travel, 1)
 
     def extent(self, tol: Scalar | float) -> Vector:
-        """A move of `tol` times this is short. Unlike the size, it does not grow with the origin."""
+        """A move of `tol` times this is short. Unlike the size, it ignores the origin."""
         return jnp.minimum(self.size, self.travel + roundoff(self.x) / tol * self.size)
 
     @property

@@ -17,7 +17,7 @@ FIRST_ORDER_STEPS = 20_000
 NEWTON_RATE = 0.6
 """A Newton step that is not below this share of the one before it is rounding error."""
 UNMOVED_STEPS = 3
-"""If so many Newton steps in a row leave a tiny violation as it is, the rows contradict each other."""
+"""If so many Newton steps in a row leave a tiny violation, the rows contradict each other."""
 NOTHING_TO_GAIN = 1e-3
 """A residual that is this share of `tol` times its terms leaves a Newton step nothing to gain."""
 

@@ -45,10 +45,16 @@ def can_run(fn: Callable[[Array], Any], x: Array) -> bool:
         return False
 
 
+@jax.numpy_dtype_promotion("standard")
+def _ravelled(tree: Any) -> tuple[Array, Callable[[Array], Any]]:
+    """What a function captured may be float32 while x is not."""
+    return ravel_pytree(tree)
+
+
 def _on_varied(inputs: Inputs, varies: Any) -> tuple[Array, Callable[[Array], Array], Any]:
     """The chosen inputs as one vector, the outputs as a function of it, and the way back."""
     varied, fixed = eqx.partition(inputs, varies)
-    flat, unravel = ravel_pytree(varied)
+    flat, unravel = _ravelled(varied)
 
     def outputs(flat: Array) -> Array:
         function, x = eqx.combine(unravel(flat), fixed)
@@ -114,7 +120,7 @@ def _jacobian_jvp(primals: Any, tangents: Any, *, varies: Any, way: _Hessian) ->
     either = jax.tree.map(lambda flag, move: flag or move is not None, varies, moves)
     flat, outputs, unravel = _on_varied(_constant(inputs), either)
     filled = lambda v, move: jnp.zeros_like(v) if v is not None and move is None else move
-    direction = ravel_pytree(jax.tree.map(filled, unravel(flat), moves, is_leaf=is_none))[0]
+    direction = _ravelled(jax.tree.map(filled, unravel(flat), moves, is_leaf=is_none))[0]
 
     def of_output(unit: Array) -> Any:
         gradient = jax.grad(lambda flat: jnp.vdot(unit, outputs(flat)))

@@ -22,7 +22,7 @@ class Family(NamedTuple):
 
 
 def error(found: Any, exact: Any, floor: Any = 0.0) -> float:
-    """The largest relative error. Without a `floor` under the entries' sizes, zeros must be exact."""
+    """The largest relative error. Without a `floor` under the sizes, zeros must be exact."""
     miss, size = np.abs(found - exact), np.maximum(np.abs(exact), floor)
     return float(np.max(np.where(miss == 0, 0, miss / np.maximum(size, 1e-300))))
 

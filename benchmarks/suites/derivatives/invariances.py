@@ -21,14 +21,15 @@ PATHS = {"dense": (8, None, 40), "large": (120, None, 5), "matrix-free": (8, Tru
 
 class Disguised(NamedTuple):
     instance: planted.Instance
-    with_derivatives: Callable[[dict[str, jax.Array]], tuple[Any, ...]]
-    """The instances of a case share this function, and so share one compiled program."""
+    with_derivatives: dict[str | None, Callable[[dict[str, jax.Array]], tuple[Any, ...]]]
+    """By `working_dtype`. The instances of a case share them, and so share their programs."""
 
 
 def in_each_disguise(kind: planted.Kind, dtype: str, path: str, quick: bool) -> list[Disguised]:
     n, matrix_free, seeds = PATHS[path]
     disguises = [*((one,) for one in planted.DISGUISES), planted.DISGUISES]
-    with_derivatives = partial(planted.with_derivatives, kind, matrix_free=matrix_free)
+    solve = partial(planted.with_derivatives, kind, matrix_free=matrix_free)
+    with_derivatives = {working: partial(solve, working_dtype=working) for working in (None, dtype)}
     return [
         Disguised(planted.instance(kind, disguise, seed, np.dtype(dtype), n), with_derivatives)
         for seed, disguise in enumerate(disguises * (2 if quick else seeds))
@@ -45,9 +46,10 @@ def problems(options: Options) -> list[Case]:
     ]
 
 
-def solve(trial: Trial) -> Result:
+def solve(trial: Trial, widened: bool = True) -> Result:
     data = ours.on_device(trial.problem.instance.data)
-    program, compilation = compile_ahead(trial.problem.with_derivatives, data)
+    functions = list(trial.problem.with_derivatives.values())
+    program, compilation = compile_ahead(functions[0 if widened else -1], data)
     (sol, *derivatives), seconds = timed(partial(program, data))
     outcome = ours.outcome_of(sol.status, sol.stats.steps, solve_time=seconds, **compilation)
     return Answer(sol.x, derivatives, sol), outcome
@@ -70,4 +72,5 @@ def judge(problem: Disguised, answer: Answer, dtype: str) -> Verdict:
     )
 
 
-INVARIANCES = Suite(problems, [Solver(OURS, solve)], judge)
+UNWIDENED = Solver(f"{OURS} unwidened", partial(solve, widened=False))
+INVARIANCES = Suite(problems, [Solver(OURS, solve), UNWIDENED], judge)

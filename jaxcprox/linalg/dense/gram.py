@@ -42,7 +42,9 @@ def _gram(columns: Float[Array, "m k"], weights: Float[Array, " m"], centred: bo
     if centred:
         columns = _centred(columns, _means(columns, weights, centred)[None], weights)
     columns = columns.astype(weights.dtype)
-    return (columns.T * weights[None]) @ columns
+    weighted = columns.T * weights[None]
+    # XLA would fold the transposition into the product, which is then half as fast on a CPU.
+    return (jax.lax.optimization_barrier(weighted) if on_cpu() else weighted) @ columns
 
 
 def weighted_gram(

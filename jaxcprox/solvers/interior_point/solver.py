@@ -43,7 +43,7 @@ class _Run(NamedTuple):
     passes: Count
     finished: Flag
     paused: Flag
-    """Whether rows seem to contradict each other by the rounding of the data. The loop mends that."""
+    """Whether the data's rounding seems to make the rows contradictory. The loop mends that."""
 
 
 def _multipliers(problem: Problem, state: State, x: Vector) -> Rows:

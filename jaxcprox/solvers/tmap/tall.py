@@ -95,7 +95,7 @@ def _renewed(
 def _corrected(
     model: LinearModel, partition: Partition, fit: Fit, gram: Gram, step: Vector, A: Operator
 ) -> Vector:
-    """The step after iterative refinement with the present Hessian, which the kept matrix is not."""
+    """The step after iterative refinement, since the kept matrix is not the present Hessian."""
     factor, in_scores = gram.factor, model.hessian(fit)
     assert factor is not None
 

@@ -90,7 +90,7 @@ def _widened_jaxpr(function: Converted, mode: bool) -> Any:
 
 
 def trace_as_written(cls: type, *names: str) -> None:
-    """If this is the user's own class, have a solve trace these methods in float32 and widen them."""
+    """If the class is the user's, a solve traces these methods in float32 and widens them."""
     for name in names:
         if inspect.isfunction(vars(cls).get(name)) and not cls.__module__.startswith("jaxcprox."):
             setattr(cls, name, _as_written(vars(cls)[name]))
