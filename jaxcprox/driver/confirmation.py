@@ -14,7 +14,8 @@ from .measurement import Measurement
 
 def is_due(here: Measurement, last: Proposal, tol: Scalar) -> Flag:
     """It is not if the point passes by its terms alone, or the `last` step was such a one."""
-    return ((here.test.plain_error > tol) & ~jnp.asarray(last.refined)) | here.test.drowned
+    doubtful = (here.test.plain_error > tol) | here.test.unmet
+    return (doubtful & ~jnp.asarray(last.refined)) | here.test.drowned
 
 
 def resumes(here: Measurement, step: Proposal, tol: Scalar, exact: Flag, stalled: Flag) -> Flag:
@@ -25,7 +26,8 @@ def resumes(here: Measurement, step: Proposal, tol: Scalar, exact: Flag, stalled
     problem, point, move = here.problem, here.point, step.x - here.point.x
     length = largest(move / point.extent(tol))
     contracts = ((here.steps == 0) | (length < NEWTON_RATE * here.length)) & ~stalled
-    gains = jnp.where(exact, (length > tol) & (step.progressed | contracts), step.progressed)
+    matters = (length > tol) | (here.test.unmet & (length > 0))
+    gains = jnp.where(exact, matters & (step.progressed | contracts), step.progressed)
     if not problem.hessian_epsilon:
         return gains
     # Along a direction whose curvature is the rounding error of P, the slope is too.

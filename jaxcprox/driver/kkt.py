@@ -4,13 +4,13 @@ Each entry and each row is judged by its own terms, as in the componentwise back
 Oettli and Prager (1964). No maximum over the problem loosens the test of any entry.
 """
 
+import math
 from typing import NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
 from ..linalg import tolerances
-from ..linalg.tolerances import epsilon, tiny
 from ..linalg.vectors import (
     Flag,
     Rows,
@@ -23,7 +23,8 @@ from ..linalg.vectors import (
     smallest_of,
     some,
 )
-from ..problem.scales import Scales, on_bounds, row_evidence
+from ..problem import stationarity
+from ..problem.scales import Scales, row_evidence
 from ..problem.standard_form import Point, Problem
 from ..regularizers import Entropy
 from ..solution import KKT
@@ -35,8 +36,6 @@ _FLAT = 1e-3
 """A violation that no move reduces by this share of itself is stationary."""
 _LEAST_ROW_SHARE = 1e-4
 """A size that moves no row by this share of its magnitude is too small to excuse a residual."""
-_GROUP_SPREAD = 100.0
-"""Where r couples entries, they share a prox step. It may be this much too long for some."""
 
 
 class Tolerance(NamedTuple):
@@ -51,7 +50,9 @@ class Certificate(NamedTuple):
 
     kkt: KKT
     plain_error: Scalar
-    """The largest residual relative to its terms alone, or 1 if a row is not met to rounding."""
+    """The largest residual relative to its terms alone."""
+    unmet: Flag
+    """Whether some row misses by more than the rounding error of its own terms."""
     drowned: Flag
     """Whether multipliers that cancel are so large that some entry's cost could hide among them."""
     distance: Scalar
@@ -113,64 +114,6 @@ def admissible(problem: Problem, y: Rows) -> Rows:
     return jnp.where(jnp.isfinite(limit) & jnp.isfinite(y), y, 0)
 
 
-def _elastic_residual(problem: Problem, x: Vector, gradient: Vector) -> Vector:
-    l1, l2 = problem.regularizer.elastic_weights(x)
-    at_zero = jnp.where(jnp.isinf(l2), 0, gradient - jnp.clip(gradient, -l1, l1))
-    return jnp.where(x == 0, at_zero, gradient + l1 * jnp.sign(x) + l2 * x)
-
-
-def _entropy_residual(problem: Problem, x: Vector, gradient: Vector) -> Vector:
-    """In the logarithm, so that a tiny entry is judged too. The least may have underflowed."""
-    least = tiny(x)
-    residual = gradient + problem.regularizer.entropy_weights(x) * (
-        1 + jnp.log(jnp.maximum(x, least))
-    )
-    return jnp.where(x <= least, jnp.minimum(residual, 0), residual)
-
-
-def _prox_residual(
-    problem: Problem, point: Point, gradient: Vector, allowed: Vector, tol: Scalar
-) -> Vector:
-    """For any r: the prox residual, with a step so short that it moves x by its resolution."""
-    group_max, x = problem.regularizer.group_max, point.x
-    length = group_max(point.resolution)
-    length = jnp.where(length > 0, length, epsilon(x) * point.size)
-    if not problem.regularizer.axis_aligned:
-        # Such a prox, as by an SVD, adds the rounding error of many entries to each.
-        length *= 10
-    rate = jnp.maximum(tol * group_max(jnp.abs(gradient)), group_max(allowed) / _GROUP_SPREAD)
-    step = length / jnp.maximum(rate, tiny(x) * jnp.maximum(length, 1))
-    argument = x - step * gradient
-    moved = problem.regularizer.prox(argument, step)
-    return jnp.where(moved == argument, gradient, (x - moved) / step)
-
-
-def _residual(
-    problem: Problem,
-    point: Point,
-    scales: Scales,
-    gradient: Vector,
-    allowed: Vector,
-    tol: Scalar,
-) -> tuple[Vector, Bool[Array, " n"]]:
-    """What ∂r and the bounds leave of the Lagrangian's `gradient`, and the held entries."""
-    x, regularizer = point.x, problem.regularizer
-    if regularizer.absent:
-        residual = gradient
-    elif regularizer.elastic:
-        residual = _elastic_residual(problem, x, gradient)
-    else:
-        residual = _prox_residual(problem, point, gradient, allowed, tol)
-    if (entropic := regularizer.entries_of(Entropy)).any():
-        residual = jnp.where(entropic, _entropy_residual(problem, x, gradient), residual)
-    held = (x == 0) & (residual == 0) & (gradient != 0)
-    if not problem.bounded:
-        return residual, held
-    at_lower, at_upper = on_bounds(problem, scales, x) & ~regularizer.coupled[None]
-    binding = jnp.where(residual > 0, at_lower, at_upper & (residual < 0))
-    return jnp.where(binding, 0, residual), held | binding
-
-
 def _weakest_effects(point: Point, tol: Scalar) -> tuple[Scalar, Scalar]:
     """The least effect on the objective of an entry with a cost, over its size and over |x|."""
     extent = jnp.where(point.vanished, point.size, jnp.abs(point.x))
@@ -202,13 +145,15 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     if regularizer.entries_of(Entropy).any():
         cost += regularizer.entropy_weights(x)
     terms = cost + row_terms
-    allowed = tol * terms + point.gradient_error
+    allowed = stationarity.allowance(terms, point.gradient_error, tol)
     if problem.num_rows:
         # An entry without a cost may have no terms but multipliers that are rounding error.
         # It borrows the scale of the weakest cost.
         length = jnp.maximum(point.size, finite(_LEAST_ROW_SHARE / row_density))
         allowed += jnp.where(point.gradient_terms == 0, tol * finite(borrowed) / length, 0)
-    residual, held = _residual(problem, point, scales, lagrangian_gradient, allowed, tol)
+    residual, held = stationarity.residual_at(
+        problem, point, scales, lagrangian_gradient, allowed, tol
+    )
     errors = ratio(jnp.abs(residual), allowed)
 
     rate = point.gradient_terms + row_terms + point.curvature
@@ -217,7 +162,7 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     )
     step = ratio(point.size, jnp.where(rate > 0, rate, 1))
     moved = jnp.abs(x - problem.prox(x - step * lagrangian_gradient, step)) / point.size
-    stationarity, plain, farthest = largest_of(errors, ratio(residual, terms), moved)
+    worst_entry, plain, farthest = largest_of(errors, ratio(residual, terms), moved)
 
     # A multiplier may belong to a row that is off its limit only if no entry would miss it.
     unit = tolerances.sqrt_tiny(x)
@@ -238,8 +183,9 @@ def certify(problem: Problem, point: Point, y: Rows, scales: Scales, tol: Scalar
     distance = jnp.maximum(farthest, farthest_row)
     (moves_a_row,) = jacobian.abs_rmv((missed > _NEARLY_DONE * distance).astype(x.dtype)[None])
     return Certificate(
-        kkt=KKT(*(jnp.minimum(tol * v, 1) for v in (stationarity, feasibility, complementarity))),
-        plain_error=jnp.maximum(plain, inexact),
+        kkt=KKT(*(jnp.minimum(tol * v, 1) for v in (worst_entry, feasibility, complementarity))),
+        plain_error=plain,
+        unmet=inexact > 0,
         drowned=some((cost > 0) & (tol * row_terms > _NEARLY_DONE * (cost + point.curvature))),
         distance=distance,
         y=y,
@@ -260,7 +206,7 @@ def worst(kkt: KKT) -> Scalar:
 def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> Flag:
     """Whether y weighs the violated rows into a sum that no move within the bounds reduces.
 
-    For linear rows this is Farkas's certificate, for moves of up to two million sizes in float64.
+    For linear rows this is Farkas's certificate, for moves of up to two million sizes.
     For nonlinear ones it is local. A violated row of zeros is a certificate for any y.
     """
     x, c, violation = point.x, point.constraints, problem.violation(point.constraints)
@@ -274,6 +220,8 @@ def proves_infeasible(problem: Problem, point: Point, y: Rows, tol: Scalar) -> F
     flat = (excess > 0) & (possible_decrease(problem, point, y) <= allowance)
     if problem.curved:
         return flat
-    gradient, reach = point.jacobian.rmv(y), point.size / tolerances.significant(x)
+    # Farther out, the rounding of the data decides whether parallel rows meet.
+    reach = point.size / max(tolerances.significant(x), math.sqrt(problem.data_epsilon))
+    gradient = point.jacobian.rmv(y)
     decrease = dot(gradient, x - problem.clip_to_bounds(x - jnp.sign(gradient) * reach))
     return (flat & (excess > decrease)) | some((violation != 0) & (point.row_scale == 0))

@@ -9,10 +9,10 @@ from ..linalg import tolerances
 from ..linalg.vectors import Count, Flag, Rows, Scalar, Vector, largest, norm, some
 from ..problem.evaluate import Effort, evaluate, nonfinite_part
 from ..problem.scales import Evidence, Scales, rebalanced
-from ..problem.separation import Separation
 from ..problem.standard_form import Point, Problem
 from ..solvers.base import UNMOVED_STEPS, Proposal
 from . import kkt
+from .separation import Separation
 
 _MAX_REPEATS = 8
 """The limit on evaluations between two steps that settle the units."""

@@ -181,21 +181,19 @@ def evaluate(
 
     jacobian, r = problem.jacobian(x), problem.regularizer.value(x)
     vanished, unmixed = scales.vanished(x), scales.resolution(problem, x, tol, 0 * mixing)
-    moves = jnp.abs(x), unmixed, resolution, jnp.where(vanished, scales.negligible(), 0)
-    row_terms, row_error, mixed_error, row_floor = jacobian.abs_mv(jnp.stack(moves))
+    rest, floors = jnp.where(vanished, 0, x), jnp.where(vanished, scales.negligible(), 0)
+    moves = jnp.stack([jnp.abs(x), jnp.abs(rest), unmixed, resolution, floors])
+    row_terms, rest_terms, row_error, mixed_error, row_floor = jacobian.abs_mv(moves)
     row_scale = jacobian.row_norms(size)
-    # Only a row whose terms are all tiny gets the allowance for mixing. Summed over a long row, it
-    # would be far more than the row needs.
-    row_error = jnp.where(
-        row_terms <= tolerances.half_digits(x) * row_scale, mixed_error, row_error
-    )
-    # A row whose terms have all vanished has no scale but the threshold for that. It may use it
-    # only if it holds where they are zero, since a tiny limit is a scale too.
-    zeroed = jnp.concatenate([zeroed, problem.linear_rows(jnp.where(vanished, 0, x))])
-    homogeneous = (
-        jnp.abs(problem.violation(zeroed)) <= _NO_LIMIT * tolerances.epsilon(x) * row_scale
-    )
+    # A row gets a floor only if it has no scale of its own. A limit or another entry is such a
+    # scale, however tiny, unless the row holds where the vanished entries are zero.
+    zeroed = problem.violation(jnp.concatenate([zeroed, problem.linear_rows(rest)]))
+    rounding = tolerances.epsilon(x) * jnp.where(rest_terms > 0, rest_terms, row_scale)
+    homogeneous = jnp.abs(zeroed) <= _NO_LIMIT * rounding
+    # Summed over a long row, the allowance for mixing would be far more than the row needs.
+    tiny = (row_terms <= tolerances.half_digits(x) * row_scale) & (homogeneous | (rest_terms == 0))
     empty = (row_terms <= 2 * row_floor) & homogeneous
+    row_error = jnp.where(tiny, mixed_error, row_error)
     row_error += jnp.where(empty, jnp.minimum(tol / VANISHED, 1) * row_floor, 0)
     cost = jnp.abs(smooth.gradient) + problem.regularizer.subgradient_sizes(x, r)
     for_all_rows = lambda v: jnp.pad(v, (0, problem.num_rows - v.size))

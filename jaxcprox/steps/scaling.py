@@ -27,9 +27,10 @@ def _within_reach(problem: Problem, point: Point) -> Point:
     """
     c, size = point.constraints, point.size
     distance = jnp.minimum(jnp.abs(c - problem.row_lower), jnp.abs(c - problem.row_upper))
-    excess = largest(ratio(point.row_curvature, point.row_scale + distance)) / _NONLINEARITY
-    least = problem.regularizer.group_max(_NONLINEARITY * point.reach)
-    reach = jnp.minimum(jnp.maximum(ratio(size, excess), least), size)
+    excess = largest(ratio(point.row_curvature, point.row_scale + distance))
+    least = problem.regularizer.group_max(point.reach)
+    too_long = (excess > _NONLINEARITY) & (size > _NONLINEARITY * least)
+    reach = jnp.where(too_long, jnp.maximum(ratio(size, excess), least), size)
     row_scale = point.jacobian.row_norms(reach)
     share = jnp.where(point.row_scale > 0, ratio(row_scale, point.row_scale), 1)
     return point._replace(

@@ -110,5 +110,5 @@ def test_a_tall_path_reuses_its_factors_from_weight_to_weight_and_counts_them(mo
     stats = sol.stats
     assert stats.subproblem_iterations.sum() == calls["subproblem_iterations"]
     assert (stats.function_evaluations - stats.gradient_evaluations).sum() == calls["trials"]
-    assert not stats.hessian_products.any() and not stats.cg_iterations.any()
+    assert np.array_equal(stats.hessian_products, 2 * stats.steps)  # Those of refinement.
     assert np.sum((stats.steps > 0) & (stats.subproblem_iterations == 0)) >= 4

@@ -244,3 +244,15 @@ def test_masses_that_differ_by_rounding_are_feasible(dtype):
     A = np.vstack([np.kron(np.eye(4), np.ones(5)), np.kron(np.ones(4), np.eye(5))])
     exact = optimize.linprog(costs.ravel(), A_eq=A[:-1], b_eq=np.append(a, b)[:-1]).x
     assert_near(sol.x.ravel(), exact, atol=1e-6)
+
+
+@double
+def test_a_far_origin_changes_no_step_on_curved_rows(dtype):
+    def solve(shift):
+        points = shift + np.array([[1, 0], [-1, 0], [0, 0.5]])
+        rows = lambda x: jnp.sum((points - x[None, :2]) ** 2, axis=1) - x[2] ** 2
+        x0, lower = np.append(points.mean(axis=0), 10), np.array([-np.inf, -np.inf, 0])
+        sol = jcp.minimize(lambda x: x[2], x0, inequality=rows, bounds=(lower, None), trace=True)
+        return sol.trace["objective"][:5]
+
+    assert_near(solve(1e6), solve(0.0), rtol=1e-4)

@@ -112,7 +112,7 @@ def partial_gram(
     weights: Float[Array, " m"],
     centred: bool,
     priority: Vector,
-    dtype: Any,
+    dtype: Any = None,
 ) -> tuple[Float[Array, "n n"], Bool[Array, " n"]]:
     """`tall_gram` for some columns only, and which those are.
 
@@ -122,7 +122,7 @@ def partial_gram(
     (m, n), height = matrix.shape, _block_height(matrix)
     if height is None or n <= _PANEL or not on_cpu():
         return tall_gram(matrix, weights, centred, dtype), jnp.ones(n, bool)
-    most = math.ceil(n / _PANEL)
+    most, dtype = math.ceil(n / _PANEL), dtype or weights.dtype
     width, pairs = math.ceil(n / most), jnp.asarray(np.transpose(np.tril_indices(most)))
     order, places = jnp.argsort(-priority), jnp.arange(n)
     places, panels = places.at[order].set(places), batch_max(-(-jnp.sum(priority > 0) // width))

@@ -65,7 +65,8 @@ def _lu(system: Saddle) -> tuple[_LU, Float[Array, "n+m n+m"]]:
     # The scaled entries are about 1, so a shift much below 2ε would be lost to rounding.
     primal_shift = max(2 * epsilon(like), _LEAST_SHIFT)
     shift = np.repeat([primal_shift, -tolerances.inner(like)], [n, m]).astype(like.dtype)
-    factors = jax.scipy.linalg.lu_factor(matrix + np.diag(shift))
+    # LAPACK reads columns. Untransposed, XLA would force that layout on the user's FFTs, and fail.
+    factors = jax.scipy.linalg.lu_factor(matrix.T + np.diag(shift))
     inverse = lambda b: jax.scipy.linalg.lu_solve(factors, b)
     hidden = _hides_curvature(system, scale, inverse, primal_shift)
     return _LU(scale, factors, hidden), matrix

@@ -13,9 +13,13 @@ from jaxtyping import Array, Bool
 from ...linalg import tolerances
 from ...linalg.saddle import PrimalDual, joined
 from ...linalg.vectors import Rows, Scalar, Vector, largest, ratio
+from ...problem import stationarity
 from .barrier import Barrier, Unknowns
 from .evaluation import Local
 from .newton import Equations
+
+_MARGIN = 4
+"""The polish aims this far below `tol`, since only the loop measures the functions' errors."""
 
 
 def snapped(barrier: Barrier, at: Unknowns, active: Bool[Array, "sides n+m"]) -> Unknowns:
@@ -56,15 +60,16 @@ class Face(NamedTuple):
 def face_at(barrier: Barrier, here: Local, curvature: Vector, tol: Scalar) -> Face:
     x, c, y, n, rounding = here.x, here.c, here.y, here.x.size, tolerances.roundoff(here.x)
     lower, upper, gradient = barrier.lower[:n], barrier.upper[:n], here.lagrangian_gradient[:n]
+    error = rounding * (curvature * jnp.abs(x) + here.scale / here.size[:n])
+    allowed, left = stationarity.allowance(here.terms[:n], error, tol / _MARGIN), gradient
     if barrier.has_kinks:
         l1, sign = barrier.l1[:n], jnp.where(x == 0, -jnp.sign(gradient), jnp.sign(x))
         lower = jnp.where((l1 > 0) & (sign >= 0), jnp.maximum(lower, 0), lower)
         upper = jnp.where((l1 > 0) & (sign <= 0), jnp.minimum(upper, 0), upper)
-        gradient += l1 * sign
-    allowed = tol * here.terms[:n] / 4 + rounding * (
-        curvature * jnp.abs(x) + here.scale / here.size[:n]
-    )
-    held = ((x <= lower) & (gradient >= -allowed)) | ((x >= upper) & (gradient <= allowed))
+        left = stationarity.elastic_residual(x, gradient, l1, jnp.zeros_like(x))
+    at_lower, at_upper = x <= lower, x >= upper
+    passes = stationarity.binding(left, at_lower, at_upper) | (jnp.abs(left) <= allowed)
+    held = (at_lower | at_upper) & passes
 
     low, high = barrier.lower[n:], barrier.upper[n:]
     (row_terms,) = here.jacobian.abs_mv(jnp.abs(x)[None])
@@ -75,7 +80,7 @@ def face_at(barrier: Barrier, here: Local, curvature: Vector, tol: Scalar) -> Fa
     rows, side = (side != 0) | barrier.fixed[n:], jnp.where(barrier.fixed[n:], 0, side)
     residual = jnp.where(rows, c - jnp.where(side > 0, high, low), 0)
 
-    gradient = jnp.where(held, 0, gradient)
+    gradient = jnp.where(held, 0, left)
     errors = joined(ratio(gradient, allowed), ratio(residual, slack + rounding * here.size[n:]))
     equations = Equations(
         jnp.pad(barrier.l2[:n], (0, y.size)), jnp.zeros_like(y), jnp.pad(~held, (0, y.size)), rows

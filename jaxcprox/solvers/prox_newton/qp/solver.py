@@ -7,7 +7,7 @@ import jax.numpy as jnp
 
 from ....linalg import tolerances
 from ....linalg.dense.schur import diagonal_of, has_sound_pivots, shifted
-from ....linalg.vectors import Count, Flag, Scalar, Vector, dot, some
+from ....linalg.vectors import Count, Flag, Scalar, Vector, dot, largest, some
 from ....problem.standard_form import Problem
 from ....steps.infeasibility import possible_decrease
 from ....steps.merit import objective_noise
@@ -135,7 +135,11 @@ class DenseQP(QPSolver):
         d = found.x - x
         decrease, noise = -dot(d, point.gradient + hessian @ d / 2), objective_noise(point)
         escaped = (decrease > CLEAR_DECREASE * noise) & live
-        accepted = jnp.where(saddle_check, escaped, found.solved | ~block)
+        # A run that did not finish may have lowered f only by leaving the rows.
+        off = jnp.abs(problem.violation(problem.constraints(found.x)))
+        left = some(off > point.row_error * (1 + largest(d / point.size)))
+        usable = found.solved | ~(block | (iterate.exact & left))
+        accepted = jnp.where(saddle_check, escaped, usable)
         # Where the violation is least, its multipliers are Farkas's certificate.
         new_y = jnp.where(projecting | (restoring & (found.y * violation < 0)), 0, found.y)
         # A violated row of zeros is such a certificate by itself.

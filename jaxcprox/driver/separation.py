@@ -10,8 +10,8 @@ import jax.numpy as jnp
 from ..linalg import tolerances
 from ..linalg.operator import Samples
 from ..linalg.vectors import Flag, Scalar, Vector, largest, some
+from ..problem.standard_form import Point, Problem
 from ..regularizers.sets import ConvexSet
-from .standard_form import Point, Problem
 
 _FAR = 1e3
 """r is tried at this multiple of the move, and may grow by its reciprocal."""
