@@ -122,7 +122,8 @@ def inside_a_solve():
 def _check_leaks(request):
     """The check slows tracing severalfold, so it runs only where tracing is under test."""
     traced = request.path.parent.name in ("interface", "transforms", "problem")
-    with jax.check_tracer_leaks(traced and request.path.stem != "test_kernels"):
+    whole_programs = re.search("test_kernels|test_accelerators|one_export", request.node.nodeid)
+    with jax.check_tracer_leaks(traced and not whole_programs):
         yield
 
 

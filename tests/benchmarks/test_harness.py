@@ -32,7 +32,7 @@ from benchmarks.harness import (
 )
 from benchmarks.solvers import ours
 
-NAMES = """batches cca coding control crossover cutest dct elastic equalities frontiers gpu
+NAMES = """batches cca coding control crossover cutest dct elastic equalities everyday frontiers gpu
 invariances labels large layers lp manifold mpc
 maros modes obstacles paths polyhedral published raw regression robots scaling single
 spheres sweeps"""

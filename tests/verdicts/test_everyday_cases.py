@@ -256,3 +256,39 @@ def test_a_far_origin_changes_no_step_on_curved_rows(dtype):
         return sol.trace["objective"][:5]
 
     assert_near(solve(1e6), solve(0.0), rtol=1e-4)
+
+
+def test_an_elastic_cantilever_is_not_unbounded(dtype):
+    """CUTEst's CANTILVR, with a slack and a penalised violation. Its objective is positive."""
+    loads = np.array([61, 37, 19, 7, 1], dtype)
+    row = lambda z: jnp.sum(loads / z[:5] ** 3) - 1 - z[5] + z[6]
+    lower, upper = [1e-6] * 5 + [-np.inf] * 2, [np.inf] * 5 + [0, np.inf]
+    sol = jcp.minimize(
+        lambda z: 0.0624 * jnp.sum(z[:5]),
+        np.array([1] * 5 + [0, 0], dtype),
+        regularizer=jcp.L1(np.array([0] * 6 + [10.45], dtype)),
+        equality=row,
+        bounds=(np.array(lower, dtype), np.array(upper, dtype)),
+        throw=False,
+    )
+    assert sol.status not in (Status.UNBOUNDED, Status.INFEASIBLE)
+    assert not sol.success or abs(sol.objective - 1.339956) < 1e-5
+
+
+@pytest.mark.parametrize("solver", [None, jcp.InteriorPoint()])
+def test_a_truss_with_no_limit_on_its_bars_is_neither_unbounded_nor_infeasible(dtype, solver):
+    """As in CUTEst's TRO problems, the compliance falls towards 0 as the bars grow."""
+    directions, load = np.array([[1, 0], [0.6, 0.8], [0, 1]], dtype), np.array([1, -2], dtype)
+    balance = lambda x: directions.T @ (x["bars"] * (directions @ x["u"])) - load
+    sol = jcp.minimize(
+        lambda x: x["compliance"],
+        {"bars": np.ones(3, dtype), "u": np.zeros(2, dtype), "compliance": dtype(0)},
+        equality=balance,
+        inequality=lambda x: load @ x["u"] - x["compliance"],
+        bounds=({"bars": 0, "u": None, "compliance": None}, None),
+        solver=solver,
+        max_steps=300,
+        throw=False,
+    )
+    assert sol.status not in (Status.UNBOUNDED, Status.INFEASIBLE)
+    assert -1e-6 < sol.objective < 1e-3
