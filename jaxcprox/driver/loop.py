@@ -137,7 +137,7 @@ def run(
         resumed = checking & following.progressed
         if confirms:
             resumed = (exact | checking) & confirmation.resumes(
-                here, following, tol, exact, monitor.stalled
+                here, following, tol, jnp.asarray(exact), monitor.stalled
             )
             # A point that the Newton step confirms is seen again if its curvature is unchecked.
             following = select(exact & ~resumed, no_step._replace(work=following.work), following)

@@ -52,6 +52,7 @@ class Separation(NamedTuple):
     def at(self, problem: Problem, point: Point, move: Vector) -> "Separation":
         if self.scores is None or self.partial is None or problem.model is None or not point.fit:
             return self
+        assert self.objective is not None
         x, scores, slack = point.x, point.fit.scores, tolerances.coarse(move)
         change = scores - self.scores
         move = jnp.where(jnp.abs(move) > slack * point.size, move, 0)
@@ -65,4 +66,6 @@ class Separation(NamedTuple):
 
     def is_shown(self, ending: Flag) -> Flag | bool:
         """Any other step is weaker evidence, so it counts only if the solve would end anyway."""
-        return False if self.certain is None else self.certain | (ending & self.partial)
+        if self.certain is None or self.partial is None:
+            return False
+        return self.certain | (ending & self.partial)

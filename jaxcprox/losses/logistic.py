@@ -111,8 +111,8 @@ class Logistic(Loss):
 
         middle, counted = dot(shares, fixed), shares > 0
         ends = (extreme(jnp.where(counted, fixed, middle)) for extreme in (jnp.max, jnp.min))
-        bracket = [log_odds - score for score in (middle, *ends)]
-        start = _Bracket(*bracket, jnp.array(False), jnp.zeros((), int))
+        first, least, most = (log_odds - score for score in (middle, *ends))
+        start = _Bracket(first, least, most, jnp.array(False), jnp.zeros((), int))
         shift = jax.lax.while_loop(lambda state: ~state.done, refine, start).shift
         # From the root, two differentiable Newton steps carry its first three derivatives.
         for _ in range(2):

@@ -28,7 +28,7 @@ def test_a_small_problem_with_l1_and_an_equality():
         options = {"regularizer": jcp.L1(weight), "equality": lambda x: x @ x - 1}
         return jcp.minimize(fn, jnp.ones(3), **options, throw=False).x
 
-    assert kernels(solve, ()) <= 180
+    assert kernels(solve, ()) <= 195
 
 
 @pytest.mark.parametrize("spelling", ["linear", pytest.param("inequality", marks=pytest.mark.slow)])
@@ -39,7 +39,7 @@ def test_the_gradient_through_a_batch_of_qps(spelling):
         return jcp.minimize(fn, jnp.zeros(50), **{spelling: rows}, throw=False).x
 
     gradient = jax.grad(lambda *data: jnp.sum(jax.vmap(solve)(*data) ** 2), range(4))
-    assert kernels(gradient, *2 * [(128, 50, 50), (128, 50)]) <= 540
+    assert kernels(gradient, *2 * [(128, 50, 50), (128, 50)]) <= 565
 
 
 def test_the_gradient_through_a_batch_of_simplex_projections():

@@ -119,8 +119,8 @@ def with_traced_functions(statement: Statement) -> Statement:
     """The same problem, with no Python function in it but a preconditioner."""
     fn, variables, args = statement.fn, statement.variables, statement.args
     trace = lambda function: _traced(function, variables.complete(variables.arrays), *args)
-    is_model = isinstance(fn, Loss) and type(fn).__call__ is Loss.__call__
-    is_model = is_model and not fn.takes_whole(variables.arrays)
+    is_plain = type(fn).__call__ is Loss.__call__
+    is_model = isinstance(fn, Loss) and is_plain and not fn.takes_whole(variables.arrays)
     values = tuple(filter(is_traced, jax.tree.leaves(args)))
     return statement._replace(
         fn=_with_traced_matrix(fn, statement) if is_model else trace(fn),

@@ -71,7 +71,8 @@ class _Widening:
 
         def read(atom: Any) -> Any:
             value = atom.val if isinstance(atom, Literal) else known[atom]
-            return value if isinstance(value, jax.Array) else np.asarray(value, atom.aval.dtype)
+            aval: Any = atom.aval
+            return value if isinstance(value, jax.Array) else np.asarray(value, aval.dtype)
 
         for equation in jaxpr.eqns:
             operands, name = list(map(read, equation.invars)), equation.primitive.name
@@ -102,7 +103,8 @@ class _Widening:
     def parameter(self, value: Any) -> Any:
         if not isinstance(value, Jaxpr):
             return _WIDER.get(value, value) if isinstance(value, np.dtype) else value
-        inputs = [wide(np.zeros(v.aval.shape, v.aval.dtype)) for v in value.invars]
+        avals: list[Any] = [v.aval for v in value.invars]
+        inputs = [wide(np.zeros(aval.shape, aval.dtype)) for aval in avals]
         return jax.make_jaxpr(functools.partial(self, value))(*inputs).jaxpr
 
     def call(self, equation: Any, *operands: Any) -> Values:
@@ -166,9 +168,11 @@ class _Widening:
             results = self(bodies[k], *operands[ends[k] : ends[k + 1]], *args[-1])
             return _as(results[: len(rhs)], rhs), results[len(rhs) :]
 
-        solves = [bodies[k] and functools.partial(part, k) for k in (2, 3)]
+        solve, transposed = (bodies[k] and functools.partial(part, k) for k in (2, 3))
         product = lambda v: part(0, v)[0]
-        solution, others = jax.lax.custom_linear_solve(product, rhs, *solves, has_aux=True)
+        solution, others = jax.lax.custom_linear_solve(
+            product, rhs, solve, transposed, has_aux=True
+        )
         return [*solution, *others]
 
     def custom_jvp(self, equation: Any, *operands: Any) -> Values:
@@ -214,7 +218,8 @@ class _Widening:
             return _as(results, jax.eval_shape(function, *values)), kept
 
         def pulled(places: Sequence[int], shapes: Any, pull: Any, cotangents: Values) -> tuple:
-            dense = lambda v: jnp.zeros(v.shape, v.dtype) if isinstance(v, SymbolicZero) else v
+            zeros = lambda v: jnp.zeros(v.shape, v.dtype)
+            dense = lambda v: zeros(v) if isinstance(v, SymbolicZero) else v
             given = pull, [dense(cotangents[k]) for k in floats]
             narrow = shapes, [equation.outvars[k].aval for k in floats]
             found, _ = self.as_written(lambda pull, v: pull(v), narrow, given)
