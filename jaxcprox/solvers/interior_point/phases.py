@@ -35,6 +35,7 @@ _ESCAPE_LENGTH = 0.1
 _RESTORATION_REDUCTION = 0.5
 """Restoration ends at this share of the least violation at which it has begun."""
 _RETRIED_REDUCTION = 1e-4
+_SAME_VIOLATION = 1e-3
 
 
 class Decision(NamedTuple):
@@ -111,13 +112,13 @@ def _restarted(barrier: Barrier, state: State, at: Unknowns, move: PrimalDual, m
     return restarted._replace(warm=jnp.array(False))
 
 
-def _retrying(state: State) -> State:
+def _retrying(state: State, here: Local) -> State:
     """At the first iterate, and blocked, so that restoration begins there and nearly finishes.
 
     The steps so far may have collapsed a variable, such as a final time, on which the rows rely.
     """
     goal = _RETRIED_REDUCTION * state.units.violation
-    restoration = state.restoration._replace(goal=goal, retried=jnp.array(True))
+    restoration = state.restoration._replace(goal=goal, least=here.violation)
     return state.entering(Phase.BARRIER)._replace(
         current=restoration.first,
         schedule=Schedule.at(state.restoration.mu),
@@ -155,9 +156,7 @@ def decided(
     error = jnp.where(restoring, error, here.error)
     # Along negative curvature the error need not fall, although the objective does.
     lowest = (error < 0.9 * state.lowest_error) | (state.shifted & main & (state.short_steps == 0))
-    feasible = state.restoration.was_feasible | (here.primal_error <= tolerances.significant(like))
     state = state._replace(
-        restoration=state.restoration._replace(was_feasible=feasible),
         lowest_error=jnp.where(lowest, error, state.lowest_error),
         stalled_steps=jnp.where(lowest | refused, 0, state.stalled_steps + 1),
     )
@@ -189,6 +188,10 @@ def decided(
     infeasible = restoring & ~restored & (least | ((blocked | stuck) & ~refused))
     retrying = infeasible & ~state.restoration.retried & curved
     infeasible &= ~retrying
+    differs = jnp.abs(state.restoration.least - here.violation) > _SAME_VIOLATION * here.violation
+    disproved = state.restoration.disproved | (infeasible & differs)
+    disproved |= here.primal_error <= tolerances.significant(like)
+    state = state._replace(restoration=state.restoration._replace(disproved=disproved))
 
     present = barrier.without_objective(restoring)
     following = select(main | restoring, scheduled(present, state, here, settings.adaptive), state)
@@ -202,7 +205,7 @@ def decided(
         (escaping, _escaping(barrier, state, here)),
         (to_restoration, _restoring(barrier, state, here)),
         (restored, _restarted(barrier, state, at, jnp.zeros_like(at.v), mu)),
-        (retrying, _retrying(state)),
+        (retrying, _retrying(state, here)),
         (broken, state.entering(Phase.START)),
     ):
         following, moved = select(flag, changed, following), moved | flag

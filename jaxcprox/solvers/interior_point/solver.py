@@ -33,6 +33,8 @@ from .polish import face_at
 from .start import pins_of, started
 from .state import Phase, Settings, State
 
+_FAR_OFF = 1e-2
+"""A row that misses by this share of its first unit is clearly violated."""
 _PASSES_PER_STEP = 6
 """The limit on evaluations for each step that is allowed. A change of phase takes one or two."""
 
@@ -49,10 +51,12 @@ class _Run(NamedTuple):
 def _multipliers(problem: Problem, state: State, x: Vector) -> Rows:
     """In restoration they are the weights that may show the rows to be infeasible."""
     c, unit = problem.constraints(x), state.units.rows
-    disproved = state.restoration.was_feasible & problem.curved
+    violation, restoring = problem.violation(c), state.is_in(Phase.RESTORATION)
     weights = (c - state.current.v[x.size :]) / unit / unit
-    weights = jnp.where((weights * problem.violation(c) < 0) | disproved, 0, weights)
-    return jnp.where(state.is_in(Phase.RESTORATION), weights, state.current.y)
+    y = jnp.where(restoring, jnp.where(weights * violation < 0, 0, weights), state.current.y)
+    # The loop has not seen what disproves such evidence, which huge multipliers can be too.
+    gave_up = restoring | (state.handed_over & some(jnp.abs(violation) > _FAR_OFF * unit))
+    return jnp.where(gave_up & state.restoration.disproved & problem.curved, 0, y)
 
 
 def _with_contradictions(problem: Problem, state: State, here: Local) -> tuple[State, Flag]:

@@ -100,9 +100,15 @@ class Restoration(NamedTuple):
     """The barrier parameter to return to."""
     first: Unknowns
     """The first iterate, from which it tries once more before it gives up on curved rows."""
-    retried: Flag
-    was_feasible: Flag
-    """Whether any iterate nearly met the rows, so that a least violation shows nothing."""
+    least: Scalar
+    """The violation at which the first try ended, or infinity."""
+    disproved: Flag
+    """Whether a least violation shows nothing: some iterate nearly met the rows, or the two tries
+    ended at different violations, so that a third might find a lower one."""
+
+    @property
+    def retried(self) -> Flag:
+        return self.least < jnp.inf
 
 
 class Polish(NamedTuple):
@@ -191,7 +197,7 @@ class State(NamedTuple):
             contradictions=none,
             lowest_error=zero,
             stalled_steps=none,
-            restoration=Restoration(zero + jnp.inf, zero, blank, no, no),
+            restoration=Restoration(zero + jnp.inf, zero, blank, zero + jnp.inf, no),
             polish=Polish(threshold, sides > 0, none, zero, zero, no, no, no, none, none, none),
             starts=none,
             steps=none,
