@@ -384,7 +384,9 @@ class ProxNewton(Solver):
         refined = (
             search.accepted & (search.length == 1) & ~newton.at_radius & (dense | iterate.exact)
         )
-        refined &= moved * jnp.minimum(ratio(moved, last_move), 1) <= iterate.tol
+        # On curved rows that error is a violation, which should be no more than rounding.
+        left = moved * jnp.minimum(ratio(moved, last_move), 1)
+        refined &= left <= (tolerances.roundoff(left) if problem.curved else iterate.tol)
         x = jnp.where(search.accepted, trial.x, point.x)
         step = Proposal(x, y, state, progressed, work, refined=refined & ~phase.restoring)
         if not problem.num_rows:

@@ -136,7 +136,7 @@ class DenseQP(QPSolver):
         decrease, noise = -dot(d, point.gradient + hessian @ d / 2), objective_noise(point)
         escaped = (decrease > CLEAR_DECREASE * noise) & live
         # A run that did not finish may have lowered f only by leaving the rows.
-        off = jnp.abs(problem.violation(problem.constraints(found.x)))
+        off = jnp.abs(problem.violation(point.constraints + point.jacobian.mv(d)))
         left = some(off > point.row_error * (1 + largest(d / point.size)))
         usable = found.solved | ~(block | (iterate.exact & left))
         accepted = jnp.where(saddle_check, escaped, usable)
