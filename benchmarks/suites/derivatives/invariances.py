@@ -21,17 +21,18 @@ PATHS = {"dense": (8, None, 40), "large": (120, None, 5), "matrix-free": (8, Tru
 
 class Disguised(NamedTuple):
     instance: planted.Instance
-    with_derivatives: dict[str | None, Callable[[dict[str, jax.Array]], tuple[Any, ...]]]
-    """By `working_dtype`. The instances of a case share them, and so share their programs."""
+    by_default: Callable[[dict[str, jax.Array]], tuple[Any, ...]]
+    unwidened: Callable[[dict[str, jax.Array]], tuple[Any, ...]]
+    """The instances of a case share these functions, and so share their compiled programs."""
 
 
 def in_each_disguise(kind: planted.Kind, dtype: str, path: str, quick: bool) -> list[Disguised]:
     n, matrix_free, seeds = PATHS[path]
     disguises = [*((one,) for one in planted.DISGUISES), planted.DISGUISES]
     solve = partial(planted.with_derivatives, kind, matrix_free=matrix_free)
-    with_derivatives = {working: partial(solve, working_dtype=working) for working in (None, dtype)}
+    functions = solve, partial(solve, working_dtype=dtype)
     return [
-        Disguised(planted.instance(kind, disguise, seed, np.dtype(dtype), n), with_derivatives)
+        Disguised(planted.instance(kind, disguise, seed, np.dtype(dtype), n), *functions)
         for seed, disguise in enumerate(disguises * (2 if quick else seeds))
     ]
 
@@ -48,8 +49,8 @@ def problems(options: Options) -> list[Case]:
 
 def solve(trial: Trial, widened: bool = True) -> Result:
     data = ours.on_device(trial.problem.instance.data)
-    functions = list(trial.problem.with_derivatives.values())
-    program, compilation = compile_ahead(functions[0 if widened else -1], data)
+    function = trial.problem.by_default if widened else trial.problem.unwidened
+    program, compilation = compile_ahead(function, data)
     (sol, *derivatives), seconds = timed(partial(program, data))
     outcome = ours.outcome_of(sol.status, sol.stats.steps, solve_time=seconds, **compilation)
     return Answer(sol.x, derivatives, sol), outcome
